@@ -1,0 +1,109 @@
+"""The point cloud that every stage works on."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from forestseg.errors import UserError
+
+# Scanners write coordinates on a millimetre lattice. Standing the origin off that lattice keeps points away
+# from voxel faces, where rounding would decide their voxel.
+_ORIGIN_OFFSET = 0.000037
+# Local coordinates are rounded to this before they become float32, which removes the float64 rounding
+# that a shift to map coordinates brings.
+_LOCAL_STEP = 1e-6
+
+
+class LazyFields(Mapping[str, Tensor]):
+    """Per-point fields that are unpacked, selected and moved to a device only when asked for."""
+
+    def __init__(self, loaders: Mapping[str, Callable[[], Tensor]]) -> None:
+        self._loaders = dict(loaders)
+
+    def __getitem__(self, name: str) -> Tensor:
+        return self._loaders[name]()
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._loaders
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._loaders)
+
+    def __len__(self) -> int:
+        return len(self._loaders)
+
+
+@dataclass(frozen=True, eq=False)
+class PointCloud:
+    """Points in metres with z up, held as float32 about a float64 origin.
+
+    Attributes:
+        xyz: (N, 3) float32, metres from `origin`.
+        origin: the point that `xyz` is measured from, in metres.
+        fields: (N, ...) tensors by name, such as `intensity` or `classification`.
+        crs: the coordinate reference system as WKT, if known.
+        scanners: (S, 3) float32 scanner positions, metres from `origin`; the field `scan_id` picks a row.
+        source: what the reader kept in order to write the points back exactly. Stages never look at it.
+    """
+
+    xyz: Tensor
+    origin: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    fields: Mapping[str, Tensor] = field(default_factory=dict)
+    crs: str | None = None
+    scanners: Tensor | None = None
+    source: Any = None
+
+    @classmethod
+    def from_coordinates(
+        cls, coordinates: Any, fields: Mapping[str, Any] | None = None, crs: str | None = None
+    ) -> "PointCloud":
+        """Build a cloud from (N, 3) finite coordinates in metres: an array or a tensor, best float64.
+
+        The origin is the median point, so `xyz` is the same however the cloud is shifted or ordered.
+        """
+        device = coordinates.device if isinstance(coordinates, Tensor) else "cpu"
+        world = torch.as_tensor(coordinates, dtype=torch.float64, device=device)
+        if world.ndim != 2 or world.shape[1] != 3:
+            raise UserError(f"Coordinates must have the shape (N, 3), but have {tuple(world.shape)}.")
+        if not bool(world.isfinite().all()):
+            raise UserError("Coordinates must be finite: drop the rows with NaN or infinity first.")
+        xyz = world.new_empty(world.shape, dtype=torch.float32)
+        origin = [0.0, 0.0, 0.0]
+        for axis in range(3 if len(world) else 0):
+            origin[axis] = float(world[:, axis].median()) - _ORIGIN_OFFSET
+            xyz[:, axis] = (world[:, axis] - origin[axis]).div_(_LOCAL_STEP).round_().mul_(_LOCAL_STEP)
+        tensors = {name: torch.as_tensor(values, device=device) for name, values in (fields or {}).items()}
+        for name, values in tensors.items():
+            if len(values) != len(world):
+                raise UserError(f"The field {name!r} has {len(values)} values for {len(world)} points.")
+        return cls(xyz, (origin[0], origin[1], origin[2]), tensors, crs)
+
+    def __len__(self) -> int:
+        return len(self.xyz)
+
+    def coordinates(self) -> Tensor:
+        """(N, 3) float64 positions in metres, origin included."""
+        return self.xyz.double() + self.xyz.new_tensor(self.origin, dtype=torch.float64)
+
+    def select(self, index: Tensor) -> "PointCloud":
+        """The points picked by an int64 index or a boolean mask, about the same origin, without `source`."""
+        fields = self._map_fields(lambda values: values[index])
+        return replace(self, xyz=self.xyz[index], fields=fields, source=None)
+
+    def to(self, device: torch.device | str) -> "PointCloud":
+        """The cloud on another device. A field moves only when it is read."""
+        scanners = None if self.scanners is None else self.scanners.to(device)
+        fields = self._map_fields(lambda values: values.to(device))
+        return replace(self, xyz=self.xyz.to(device), fields=fields, scanners=scanners)
+
+    def _map_fields(self, change: Callable[[Tensor], Tensor]) -> LazyFields:
+        fields = self.fields
+
+        def load(name: str) -> Tensor:
+            return change(fields[name])
+
+        return LazyFields({name: partial(load, name) for name in fields})

@@ -1,0 +1,46 @@
+"""How forestseg tells its user that something is wrong, or worth knowing."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+
+class UserError(ValueError):
+    """Something the user can mend. The message is one line that names the cause and the mend."""
+
+
+class ForestsegWarning(UserWarning):
+    """A result was produced, but the user should know something about it."""
+
+
+_collected: ContextVar[list[str] | None] = ContextVar("forestseg_warnings", default=None)
+
+
+def warn(message: str) -> None:
+    """Hand a warning to the innermost `collect_warnings` block or, outside one, to Python."""
+    collected = _collected.get()
+    if collected is None:
+        warnings.warn(message, ForestsegWarning, stacklevel=2)
+    elif message not in collected:
+        collected.append(message)
+
+
+@contextmanager
+def collect_warnings() -> Iterator[list[str]]:
+    """Gather the distinct warnings raised in the block, in order, instead of showing them."""
+    collected: list[str] = []
+    token = _collected.set(collected)
+    try:
+        yield collected
+    finally:
+        _collected.reset(token)
+
+
+def require_positive(owner: str, **values: float | None) -> None:
+    """Refuse settings that are not above zero. `owner` is their config group; None means "derive it"."""
+    for name, value in values.items():
+        if value is None:
+            continue
+        if isinstance(value, bool) or not isinstance(value, int | float) or not value > 0:
+            raise UserError(f"{owner}.{name} must be a number above 0, but is {value!r}.")

@@ -1,0 +1,1 @@
+"""Ground filters, and heights above the ground they find."""

@@ -1,0 +1,1 @@
+"""Measurements of single trees: stems, crowns, branches and volumes."""

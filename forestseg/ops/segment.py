@@ -1,0 +1,89 @@
+"""Reductions over the rows that share a segment number."""
+
+import torch
+from torch import Tensor
+
+
+def segment_count(segment: Tensor, count: int) -> Tensor:
+    """(count,) int64 rows in each segment; `segment` is (N,) int64 in [0, count)."""
+    # bincount would ask the host for the largest value.
+    return segment.new_zeros(count).scatter_add_(0, segment, segment.new_ones(1).expand(len(segment)))
+
+
+def segment_sum(values: Tensor, segment: Tensor, count: int) -> Tensor:
+    """Add the rows that share a segment.
+
+    Args:
+        values: (N, ...) numbers.
+        segment: (N,) int64 in [0, count).
+        count: number of segments.
+
+    Returns:
+        (count, ...); zeros for an empty segment.
+    """
+    return values.new_zeros(count, *values.shape[1:]).scatter_add_(0, _spread(segment, values), values)
+
+
+def segment_mean(values: Tensor, segment: Tensor, count: int) -> Tensor:
+    """Average the (N, ...) float rows that share a segment; zeros for an empty segment."""
+    size = segment_count(segment, count).clamp_(min=1)
+    return segment_sum(values, segment, count) / size.view(-1, *[1] * (values.ndim - 1))
+
+
+def segment_min(values: Tensor, segment: Tensor, count: int, empty: float = torch.inf) -> Tensor:
+    """The least of the (N, ...) rows that share a segment; `empty` for an empty segment."""
+    return _extreme(values, segment, count, empty, "amin")
+
+
+def segment_max(values: Tensor, segment: Tensor, count: int, empty: float = -torch.inf) -> Tensor:
+    """The greatest of the (N, ...) rows that share a segment; `empty` for an empty segment."""
+    return _extreme(values, segment, count, empty, "amax")
+
+
+def segment_argmin(values: Tensor, segment: Tensor, count: int) -> Tensor:
+    """(count,) row of each segment's least (N,) value: the first of equals, or -1 for an empty segment."""
+    least = segment_min(values, segment, count, empty=0)
+    rows = torch.arange(len(values), device=values.device).masked_fill_(values != least[segment], len(values))
+    return segment_min(rows, segment, count, empty=-1)
+
+
+def segment_argmax(values: Tensor, segment: Tensor, count: int) -> Tensor:
+    """(count,) row of each segment's greatest (N,) value: the first of equals, or -1 for an empty segment."""
+    return segment_argmin(-values, segment, count)
+
+
+def segment_sort(values: Tensor, segment: Tensor) -> Tensor:
+    """(N,) order that sorts the rows by segment, then by their (N,) value."""
+    order = values.argsort(stable=True)
+    return order[segment[order].argsort(stable=True)]
+
+
+def segment_quantile(values: Tensor, segment: Tensor, count: int, share: float) -> Tensor:
+    """(count,) the (N,) float value at rank floor(share · (n - 1)) of each segment; NaN for an empty one."""
+    size = segment_count(segment, count)
+    ordered = torch.cat([values[segment_sort(values, segment)], values.new_full((1,), torch.nan)])
+    rank = size.cumsum(0) - size + ((size - 1).double() * share).long()
+    return ordered[rank.masked_fill_(size == 0, len(values))]
+
+
+def expand_runs(start: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:
+    """List the members of runs of consecutive integers.
+
+    Args:
+        start, length: (R,) int64.
+
+    Returns:
+        For each of the sum(length) members, its run and its value.
+    """
+    run = torch.repeat_interleave(length)
+    shift = start - (length.cumsum(0) - length)
+    return run, torch.arange(len(run), device=run.device).add_(shift[run])
+
+
+def _spread(segment: Tensor, values: Tensor) -> Tensor:
+    return segment.view(-1, *[1] * (values.ndim - 1)).expand_as(values)
+
+
+def _extreme(values: Tensor, segment: Tensor, count: int, empty: float, reduce: str) -> Tensor:
+    result = values.new_full((count, *values.shape[1:]), empty)
+    return result.scatter_reduce_(0, _spread(segment, values), values, reduce, include_self=False)

@@ -1,0 +1,119 @@
+"""What the stages hand to one another. All positions are metres from the cloud's origin."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from forestseg.cloud import PointCloud
+from forestseg.ops.raster import Raster
+
+Table = dict[str, Tensor]
+"""Columns of equal length. NaN is "not measured". `tree_id` counts from 1. Columns named `x`, `y` and `z`, or
+ending in `_x`, `_y` and `_z`, are positions: they are saved in the input's coordinates."""
+
+
+@dataclass(frozen=True)
+class Ground:
+    """The result of a ground filter.
+
+    Attributes:
+        mask: (N,) bool, true for ground points.
+        terrain: the ground's z, with a value in every cell. For a cloud without ground, the surface that
+            its trees stand on.
+        found: whether the cloud has ground.
+        below: (N,) bool, true for strays under the ground, where the filter looks for them.
+    """
+
+    mask: Tensor
+    terrain: Raster
+    found: bool = True
+    below: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Plot:
+    """A cloud without its noise, with the ground known.
+
+    Attributes:
+        height: (N,) height of each point above the ground.
+        spacing: the typical distance from a point to the nearest other one.
+    """
+
+    cloud: PointCloud
+    ground: Ground
+    height: Tensor
+    spacing: float
+
+
+@dataclass(frozen=True)
+class Trees:
+    """The points that belong to trees, in no particular order.
+
+    Attributes:
+        batch: (M,) int64 tree of each point, in [0, count); its `tree_id` is one more. No tree is empty.
+        count: number of trees, which may be 0.
+        height: (M,) height of each point above the ground.
+        terrain: the ground's z.
+        spacing: as in `Plot`.
+    """
+
+    cloud: PointCloud
+    batch: Tensor
+    count: int
+    height: Tensor
+    terrain: Raster
+    spacing: float
+
+
+@dataclass(frozen=True)
+class Stems:
+    """The stem of each of T trees; NaN where it cannot be measured.
+
+    Attributes:
+        foot: (T, 3) where the stem meets the ground; for a tree with no stem in the scan, the ground below
+            its top. Never NaN.
+        dbh: (T,) diameter at breast height, metres.
+        quality: (T,) from 0 to 1; the higher, the smaller the expected error of `dbh`.
+        centre: (T, 3) middle of the stem at breast height.
+        axis: (T, 3) unit direction of the stem there, pointing up.
+        volume: (T,) stem volume, m³.
+        sections: `tree_id, height_m, x, y, z, diameter_cm`, one row for each measured cross-section.
+    """
+
+    foot: Tensor
+    dbh: Tensor
+    quality: Tensor
+    centre: Tensor
+    axis: Tensor
+    volume: Tensor
+    sections: Table
+
+
+@dataclass(frozen=True)
+class Branches:
+    """The branches of all trees.
+
+    Attributes:
+        branch_id: (M,) int64 for each point of `Trees`: 0 for none, then 1..B over the whole plot.
+        table: `branch_id, tree_id, length_m, inclination_deg` and more, one row a branch.
+    """
+
+    branch_id: Tensor
+    table: Table
+
+
+@dataclass(frozen=True)
+class StandModel:
+    """The voxel model of a stand and what follows from it.
+
+    Attributes:
+        tables: `voxels`, `stem_positions` and `leaf_profile`.
+        rasters: `lai` and `open_space`.
+        leaf_area: (T,) of each tree, m².
+        figures: stand figures for the summary, such as `lai`.
+    """
+
+    tables: dict[str, Table]
+    rasters: dict[str, Raster]
+    leaf_area: Tensor
+    figures: dict[str, float]

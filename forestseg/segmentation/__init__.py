@@ -1,0 +1,1 @@
+"""Methods that split the vegetation of a plot into single trees."""
