@@ -1,0 +1,43 @@
+"""`ground=none`: a cloud whose ground was removed or never scanned."""
+
+from dataclasses import dataclass
+
+import torch
+
+from forestseg.cloud import PointCloud
+from forestseg.errors import require_positive
+from forestseg.ground.surface import lowest_points, stretch
+from forestseg.ops.grid import erode
+from forestseg.scene import Ground
+
+
+@dataclass(frozen=True)
+class NoGround:
+    """Call no point ground, and measure heights from a surface through the feet of the stems.
+
+    A foot is the lowest point of a cell when nothing around lies further below it than a hillside would.
+
+    Attributes:
+        cell: edge of the grid's cells.
+        slope: the steepest hillside, as rise over run.
+        window: how far around to look.
+    """
+
+    cell: float = 0.5
+    slope: float = 0.5
+    window: float = 15.0
+
+    def __post_init__(self) -> None:
+        require_positive("ground", **vars(self))
+
+    def __call__(self, cloud: PointCloud) -> Ground:
+        lows = lowest_points(cloud.xyz, self.cell)
+        z = lows.xyz[:, 2]
+        cone = lows.image(z).nan_to_num(torch.inf)
+        for _ in range(round(self.window / self.cell)):
+            cone = torch.minimum(cone, erode(cone, 1) + self.slope * self.cell)
+        # Two cells of a stem's foot differ little; the lowest within a metre speaks for the stem.
+        nearby = erode(cone, max(round(1 / self.cell), 1))
+        feet = z <= nearby.view(-1)[lows.cell]
+        terrain = stretch(lows, feet, z.new_zeros(3))
+        return Ground(z.new_zeros(len(cloud), dtype=torch.bool), terrain, found=False)

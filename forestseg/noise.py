@@ -1,0 +1,52 @@
+"""Noise removal: strays in the air or under the ground, and small groups far from the plot."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import torch
+from torch import Tensor
+
+from forestseg.cloud import PointCloud
+from forestseg.errors import require_positive, warn
+from forestseg.ops.components import voxel_components
+from forestseg.ops.segment import segment_sum
+from forestseg.ops.voxel import Voxels, voxelize, voxelize_cells
+
+
+@dataclass(frozen=True)
+class IsolatedPoints:
+    """Mark the points that have almost no others around them.
+
+    Attributes:
+        voxel: least edge of the voxels that points are counted in.
+        spacings: the edge is at least this many point spacings, so a sparse cloud is not all noise.
+        min_points: a voxel is noise if it and the 26 around it hold fewer points.
+        remote_distance: a group with about this gap to all other points ...
+        remote_share: ... is noise if it holds less than this share of the cloud.
+    """
+
+    voxel: float = 0.4
+    spacings: float = 4.0
+    min_points: int = 4
+    remote_distance: float = 50.0
+    remote_share: float = 0.002
+
+    def __post_init__(self) -> None:
+        require_positive("noise", **vars(self))
+
+    def __call__(self, cloud: PointCloud, spacing: float) -> Tensor:
+        voxels = voxelize(cloud.xyz, max(self.voxel, self.spacings * spacing))
+        counts = torch.cat([voxels.counts, voxels.counts.new_zeros(1)])
+        around = torch.zeros_like(voxels.counts)
+        for offset in product((-1, 0, 1), repeat=3):
+            around += counts[voxels.neighbour(*offset)]
+        return ((around < self.min_points) | self._remote(voxels))[voxels.inverse]
+
+    def _remote(self, voxels: Voxels) -> Tensor:
+        blocks = voxelize_cells(voxels.cells // max(round(self.remote_distance / voxels.size), 1))
+        group = voxel_components(blocks)[blocks.inverse]
+        size = segment_sum(voxels.counts, group, len(blocks))[group]
+        remote = size < self.remote_share * len(voxels.inverse)
+        if count := int((voxels.counts * remote).sum()):
+            warn(f"{count:,} point(s) lie over {self.remote_distance:g} m from the plot and are classed as noise.")
+        return remote
