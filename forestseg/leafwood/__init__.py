@@ -1,0 +1,1 @@
+"""Telling leaf from wood: features, heads, and the classifier that joins them."""

@@ -1,0 +1,1 @@
+"""Features: what a head is told about each voxel."""
