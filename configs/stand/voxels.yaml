@@ -1,0 +1,2 @@
+_target_: forestseg.stand.voxels.VoxelStand
+min_points: 1
