@@ -1,0 +1,121 @@
+"""What the commands show. Results go to standard output; progress, warnings and errors to standard error."""
+
+import math
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from numbers import Integral, Real
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rich.box import SIMPLE_HEAD
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from forestseg.outputs import write_csv
+
+if TYPE_CHECKING:
+    from forestseg.config.sweep import Job
+
+USER_ERROR = 2
+# Wide enough that no table is wrapped or cut short: a terminal folds the line instead.
+_TABLE_WIDTH = 10_000
+
+
+def say(text: str) -> None:
+    """Print a line as it is."""
+    _console().print(_text(text), soft_wrap=True)
+
+
+def show_warning(message: str) -> None:
+    _console(stderr=True).print(Text("warning:", style="yellow"), _text(message), soft_wrap=True)
+
+
+def show_error(message: str) -> None:
+    _console(stderr=True).print(Text("error:", style="bold red"), _text(message), soft_wrap=True)
+
+
+def print_table(rows: Sequence[Mapping[str, Any]], title: str | None = None, header: bool = True) -> None:
+    """Print rows under their keys. A missing value, None or NaN is left blank."""
+    table = Table(box=SIMPLE_HEAD, show_header=header, show_edge=False)
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    for column in columns:
+        numeric = any(isinstance(row.get(column), Real) for row in rows)
+        table.add_column(_text(str(column)), justify="right" if numeric else "left", no_wrap=True)
+    for row in rows:
+        table.add_row(*(_text(_cell(row.get(column))) for column in columns))
+    console = _console(width=_TABLE_WIDTH)
+    if title:
+        console.print(_text(title), style="bold", soft_wrap=True)
+    console.print(table)
+
+
+def print_figures(figures: Mapping[str, Any], title: str | None = None) -> None:
+    """Print names and values, one pair a line."""
+    print_table([{"name": name, "value": value} for name, value in figures.items()], title, header=False)
+
+
+@contextmanager
+def progress() -> Iterator[Callable[[str], AbstractContextManager[None]]]:
+    """Give a `step(name)` block that spins while it runs, and leaves a line with its time."""
+    console = _console(stderr=True)
+    running: list[str] = []
+    with console.status("") as status:
+
+        @contextmanager
+        def step(name: str) -> Iterator[None]:
+            start = time.perf_counter()
+            running.append(name)
+            status.update(_text(": ".join(running)))
+            try:
+                yield
+            finally:
+                running.pop()
+            if not running:
+                line = f"{name:<16} {time.perf_counter() - start:6.1f} s"
+                console.print(_text(line), style="dim", soft_wrap=True)
+
+        yield step
+
+
+def finish_sweep(jobs: Sequence["Job"], directory: Path) -> int:
+    """Show the jobs' warnings and errors, print their table, save it as `sweep.csv`; give the exit status."""
+    import pandas as pd
+
+    rows = []
+    for job in jobs:
+        for message in job.warnings:
+            show_warning(f"job {job.number}: {message}")
+        if job.error is not None:
+            show_error(f"job {job.number}: {job.error}")
+        settings = {
+            key: value for key, _, value in (word.lstrip("+").partition("=") for word in job.overrides)
+        }
+        failed = {} if job.error is None else {"failed": "yes"}
+        rows.append({"job": job.number, **settings, **job.figures, **failed})
+    write_csv(pd.DataFrame(rows), directory / "sweep.csv")
+    print_table(rows)
+    return USER_ERROR if any(job.error is not None for job in jobs) else 0
+
+
+def _console(**options: Any) -> Console:
+    return Console(highlight=False, **options)
+
+
+def _text(text: str) -> Text:
+    # A file's name may hold characters that the terminal's encoding lacks.
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return Text(text.encode(encoding, "backslashreplace").decode(encoding))
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, Integral):
+        return f"{int(value):,}"
+    if isinstance(value, Real):
+        number = float(value)
+        return "" if math.isnan(number) else f"{number:,.1f}" if abs(number) >= 100 else f"{number:.3f}"
+    return "" if value is None else str(value)

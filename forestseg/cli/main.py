@@ -1,0 +1,135 @@
+"""The `forestseg` command: picks the subcommand, and turns failures into one line and an exit status."""
+
+import argparse
+import importlib
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple, NoReturn
+
+from forestseg.cli.console import USER_ERROR, show_error, show_warning
+from forestseg.cli.options import split_overrides
+from forestseg.config.words import suggest
+from forestseg.errors import UserError, collect_warnings
+from forestseg.failure import advice_for
+
+INTERRUPTED = 130
+BROKEN_PIPE = 141
+
+
+class Command(NamedTuple):
+    module: str
+    summary: str
+    takes_settings: bool = True
+
+
+COMMANDS = {
+    "demo": Command("demo", "simulate a plot, run everything on it, and say where the report is"),
+    "run": Command("run", "find and measure the trees of a plot"),
+    "ground": Command("ground", "classify the ground and give each point its height above it"),
+    "leafwood": Command("leafwood", "label each point of a tree or a plot as leaf or wood"),
+    "register": Command("register", "move a scan into map coordinates by its control points"),
+    "train": Command("train", "train a leaf/wood model"),
+    "evaluate": Command("evaluate", "score a segmentation or a leaf/wood model against reference labels"),
+    "yield": Command("harvest", "fit harvest to tree volume, and predict the other trees", False),
+    "simulate": Command("simulate", "make a plot whose truth is known"),
+    "info": Command("info", "describe a point cloud file"),
+    "view": Command("view", "open a cloud or a result in a window"),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UserError(f"{message[0].upper()}{message[1:]}: see `{self.prog} --help`.")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command line. The status is 0 for a result and 2 for something that the user can mend."""
+    failure = None
+    with collect_warnings() as warnings, _termination_as_interrupt():
+        try:
+            command, args = parse(sys.argv[1:] if argv is None else list(argv))
+            status = importlib.import_module(f"forestseg.cli.{command.module}").main(args)
+        except SystemExit as stop:  # --help and --version
+            if not isinstance(stop.code, int):
+                raise
+            status = stop.code
+        except KeyboardInterrupt:
+            status, failure = INTERRUPTED, "Interrupted. Earlier results are whole."
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Or Python fails again at exit.
+            status = BROKEN_PIPE
+        except Exception as error:
+            status, failure = USER_ERROR, advice_for(error)
+            if failure is None or os.environ.get("FORESTSEG_TRACEBACK"):
+                raise
+    for message in warnings:
+        show_warning(message)
+    if failure is not None:
+        show_error(failure)
+    return status
+
+
+def parse(words: list[str]) -> tuple[Command, argparse.Namespace]:
+    """The command and its arguments, with its `key=value` words as `overrides`."""
+    if not words or words[0].startswith("-"):
+        _answer_without_command(words)
+    name = words[0]
+    if name not in COMMANDS:
+        raise UserError(f"There is no command {name!r}: {suggest(name, COMMANDS)}")
+    command = COMMANDS[name]
+    parser = _Parser(
+        prog=f"forestseg {name}",
+        description=f"{command.summary[0].upper()}{command.summary[1:]}.",
+        epilog="Settings are key=value words, anywhere after the command."
+        if command.takes_settings
+        else None,
+        allow_abbrev=False,
+    )
+    importlib.import_module(f"forestseg.cli.{command.module}").add_arguments(parser)
+    arguments, overrides = split_overrides(parser, words[1:]) if command.takes_settings else (words[1:], [])
+    parse_known = parser.parse_known_args if "--" in arguments else parser.parse_known_intermixed_args
+    args, unknown = parse_known(arguments)
+    if unknown and unknown[0].startswith("-"):
+        flags = [flag for action in parser._actions for flag in action.option_strings]
+        raise UserError(f"forestseg {name} has no option {unknown[0]}: {suggest(unknown[0], flags)}")
+    if unknown:
+        parser.error(f"{unknown[0]!r} is one argument too many")
+    args.overrides = overrides
+    return command, args
+
+
+def _answer_without_command(words: list[str]) -> NoReturn:
+    parser = _Parser(
+        prog="forestseg",
+        usage="forestseg COMMAND [arguments] [key=value ...]",
+        description="Ground, single trees, stems, leaf and wood, branches and LAI from forest point clouds.\n\n"
+        + "commands:\n"
+        + "\n".join(f"  {name:<10}{command.summary}" for name, command in COMMANDS.items()),
+        epilog="Start with `forestseg demo`. `forestseg COMMAND --help` describes a command.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="store_true", help="show the version and exit")
+    if parser.parse_args(words).version:
+        from forestseg import __version__
+
+        print(f"forestseg {__version__}")
+    else:
+        parser.print_help()
+    raise SystemExit(0 if words else USER_ERROR)
+
+
+@contextmanager
+def _termination_as_interrupt() -> Iterator[None]:
+    """Let `kill` and a scheduler's time limit clean up as Ctrl-C does."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)

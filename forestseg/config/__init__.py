@@ -1,0 +1,1 @@
+"""Everything that knows Hydra: composing a config, building its objects, saving it and sweeping over it."""

@@ -1,0 +1,124 @@
+"""Hydra's multirun, with any sweeper and launcher, giving back what each job found."""
+
+import json
+import math
+import tempfile
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from hydra._internal.hydra import Hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from forestseg.config.compose import explained, load_configuration, make_importable, make_loader, name_preset
+from forestseg.config.words import protect_path, quote, suggest
+from forestseg.errors import UserError, collect_warnings
+from forestseg.failure import advice_for
+from forestseg.outputs import check_writable
+
+Task = Callable[[DictConfig, Path], Mapping[str, Any]]
+"""Does one job, given its config and its folder, and returns its figures by name."""
+
+_QUIET_HYDRA = ["hydra/job_logging=none", "hydra/hydra_logging=none", "hydra.output_subdir=null"]
+
+
+@dataclass(frozen=True)
+class Job:
+    """One job of a sweep.
+
+    Attributes:
+        overrides: those that differ between the jobs.
+        error: why it failed, or None.
+    """
+
+    number: int
+    overrides: list[str]
+    directory: Path
+    figures: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    error: str | None = None
+
+
+def sweep(
+    name: str,
+    overrides: Sequence[str],
+    task: Task,
+    directory: Path,
+    config_dir: Path | None = None,
+    objective: str | None = None,
+) -> list[Job]:
+    """Run `task` for each config of a sweep over `configs/<name>.yaml`, in numbered folders of `directory`.
+
+    A failure that the user can mend is recorded in its job and does not stop the others. An optimising
+    sweeper gets the figure named by the config's `objective` key, or else by `objective`.
+    """
+    check_writable(directory)
+    loader = make_loader(config_dir)
+    words = [*_QUIET_HYDRA, "hydra.job.chdir=false", f"hydra.sweep.dir={quote(str(directory.absolute()))}"]
+    words += [protect_path(word, multirun=True) for word in overrides]
+    with explained(loader, name, words):
+        load_configuration(loader, name, words, RunMode.MULTIRUN)
+    directory.mkdir(parents=True, exist_ok=True)
+    # Sweepers differ in what they return, so each job leaves a record where every launcher's jobs can write.
+    with tempfile.TemporaryDirectory(prefix=".jobs-", dir=directory.absolute()) as records:
+        recorded = _RecordedTask(task, Path(records), config_dir and config_dir.absolute(), objective)
+        try:
+            with explained(loader, name, words):
+                Hydra(name, loader).multirun(name, recorded, words, with_log_configuration=False)
+        except ValueError:
+            # Optuna raises when no trial has succeeded; the jobs' own errors say more.
+            jobs = _read_jobs(Path(records))
+            if not jobs or any(job.error is None for job in jobs):
+                raise
+        return _read_jobs(Path(records))
+
+
+@dataclass(frozen=True)
+class _RecordedTask:
+    task: Task
+    records: Path
+    config_dir: Path | None
+    objective: str | None
+
+    def __call__(self, config: DictConfig) -> float:
+        hydra = HydraConfig.get()
+        make_importable(self.config_dir)
+        name_preset(config, hydra.runtime.choices)  # type: ignore[arg-type]
+        job = Job(hydra.job.num, list(hydra.overrides.task), Path(hydra.runtime.output_dir))
+        score = math.nan
+        with collect_warnings() as warnings:
+            try:
+                job = replace(job, figures=dict(self.task(config, job.directory)))
+                if "optuna" in hydra.sweeper._target_:
+                    score = _score(job.figures, config.get("objective") or self.objective)
+            except Exception as error:
+                if (advice := advice_for(error)) is None:
+                    raise
+                job = replace(job, error=advice)
+        record = json.dumps(asdict(replace(job, warnings=warnings)), default=_plain)
+        (self.records / f"{job.number}.json").write_text(record)
+        return score
+
+
+def _score(figures: dict[str, Any], objective: str | None) -> float:
+    if objective not in figures:
+        raise UserError(
+            f"The sweeper needs a figure to optimise, as ++objective=: {suggest(objective, figures)}"
+        )
+    return math.nan if figures[objective] is None else float(figures[objective])
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else str(value)
+
+
+def _read_jobs(records: Path) -> list[Job]:
+    jobs = [Job(**json.loads(path.read_text())) for path in records.glob("*.json")]
+    shared = set.intersection(*(set(job.overrides) for job in jobs)) if len(jobs) > 1 else set()
+    return [
+        replace(job, directory=Path(job.directory), overrides=[w for w in job.overrides if w not in shared])
+        for job in sorted(jobs, key=lambda job: job.number)
+    ]

@@ -1,0 +1,91 @@
+"""The `key=value` words of a command line, and how paths get through Hydra's grammar unchanged."""
+
+import difflib
+import os
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+_WORD = re.compile(
+    r"(?P<prefix>\+{0,2}|~)(?P<key>[A-Za-z_][\w./@-]*)(?:=(?P<value>.*))?", re.ASCII | re.DOTALL
+)
+_PATH_KEY = re.compile(r"(^|[._])(checkpoint|root|path|dir|file|folder|cache|resume|init|output|table)$")
+_QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+_QUOTED_LIST = re.compile(f"({_QUOTED})(,({_QUOTED}))*")
+
+
+def split_word(word: str) -> tuple[str, str, str | None] | None:
+    """The prefix (`+`, `++`, `~` or none), key and value of an override; None for any other word."""
+    match = _WORD.fullmatch(word)
+    if match is None or (match["value"] is None and match["prefix"] != "~"):
+        return None
+    return match["prefix"], match["key"], match["value"]
+
+
+def key_of(word: str) -> str:
+    """The key that an override sets."""
+    parts = split_word(word)
+    return parts[1] if parts else word
+
+
+def is_path_key(key: str) -> bool:
+    """Whether a key holds a path, which its name tells."""
+    return _PATH_KEY.search(key) is not None
+
+
+def escape_interpolation(text: str) -> str:
+    """The form in which OmegaConf reads the text back as it is, `${` included."""
+    return re.sub(r"(\\*)\$\{", lambda match: match[1] * 2 + r"\${", text)
+
+
+def quote(text: str) -> str:
+    """The form in which Hydra reads the text back as it is."""
+    doubled = re.sub(r"(\\+)(?='|\Z)", r"\1\1", escape_interpolation(text))
+    return "'" + doubled.replace("'", r"\'") + "'"
+
+
+def protect_path(word: str, multirun: bool = False) -> str:
+    """Quote the value of a path-valued key. In a multirun, commas separate paths unless the whole exists."""
+    parts = split_word(word)
+    if parts is None or parts[2] is None or not is_path_key(parts[1]):
+        return word
+    prefix, key, value = parts
+    if value in ("null", "true", "false"):
+        return word
+    if os.path.lexists(os.path.expanduser(value)):
+        paths = [value]
+    elif _QUOTED_LIST.fullmatch(value) or value.startswith("${"):
+        return word
+    else:
+        paths = value.split(",") if multirun else [value]
+    return f"{prefix}{key}=" + ",".join(quote(expand_home(path)) for path in paths)
+
+
+def expand_home(path: str) -> str:
+    """Expand a leading `~`, unless it is part of the name of something that exists."""
+    return path if os.path.lexists(path) else os.path.expanduser(path)
+
+
+def format_value(value: Any) -> str:
+    """A Python value in Hydra's grammar."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if value is None:
+        return "null"
+    if isinstance(value, bool | int | float):
+        return str(value).lower()
+    if isinstance(value, Mapping):
+        return "{" + ",".join(f"{key}:{format_value(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ",".join(map(format_value, value)) + "]"
+    return quote(str(value))
+
+
+def suggest(word: object, known: Iterable[object]) -> str:
+    """The end of a message about an unknown word: the nearest known one, or all of them."""
+    names = sorted({str(name) for name in known})
+    lowered = {name.lower(): name for name in names}
+    close = difflib.get_close_matches(str(word).lower(), lowered, n=1)
+    if close:
+        return f"did you mean {lowered[close[0]]}?"
+    return f"choose from {', '.join(names)}." if names else "leave it out."
