@@ -106,7 +106,7 @@ def _answer_without_command(words: list[str]) -> NoReturn:
     parser = _Parser(
         prog="forestseg",
         usage="forestseg COMMAND [arguments] [key=value ...]",
-        description="Ground, single trees, stems, leaf and wood, branches and LAI from forest point clouds.\n\n"
+        description="Ground, trees, stems, leaf and wood, branches and LAI from forest point clouds.\n\n"
         + "commands:\n"
         + "\n".join(f"  {name:<10}{command.summary}" for name, command in COMMANDS.items()),
         epilog="Start with `forestseg demo`. `forestseg COMMAND --help` describes a command.",

@@ -1,0 +1,47 @@
+PYTHON ?= python3
+VENV ?= .venv
+# Prebuilt torch-cluster and torch-scatter, which otherwise take half an hour to compile.
+WHEELS ?= ../shared/wheels
+
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+.PHONY: demo test lint install install-dev check-install constraints
+
+demo: install
+	$(BIN)/forestseg demo -o demo --overwrite
+
+# Two workers of one thread each are faster on two cores than one worker of two.
+test: install-dev
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+
+lint: install-dev
+	$(BIN)/ruff format --check .
+	$(BIN)/ruff check .
+	$(BIN)/mypy
+
+install: $(VENV)/.installed
+
+install-dev: $(VENV)/.installed-dev
+
+check-install: install-dev
+	PYTHON=$(PYTHON) bash scripts/check_install.sh $(BIN)/python
+
+# Pin what the environment holds now.
+constraints:
+	{ echo '# The versions that the tests run on. Rewritten by `make constraints`.'; \
+	  $(BIN)/python -m pip freeze --exclude-editable | grep -v ' @ ' | sed 's/+.*//'; } > constraints.txt
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python
+	@echo "Installing forestseg into $(VENV); the first time takes a few minutes."
+	$(INSTALL) --editable .
+	touch $@
+
+$(VENV)/.installed-dev: $(VENV)/.installed scripts/install_system_packages.sh
+	bash scripts/install_system_packages.sh
+	$(INSTALL) --editable '.[dev,open3d,cluster,sweep]'
+	bash scripts/install_pyg_wheels.sh $(BIN)/python $(WHEELS)
+	touch $@
