@@ -3,15 +3,23 @@
 from forestseg.simulate.forest import Forest, grow_plot, grow_tree
 from forestseg.simulate.habits import TreeSpec
 from forestseg.simulate.plots import simulate_plot, simulate_tree
+from forestseg.simulate.ptx import write_ptx
 from forestseg.simulate.sampling import Simulation, sample
+from forestseg.simulate.scanner import Scan, Scanner, control_points, merge_scans, scan
 
 __all__ = [
     "Forest",
+    "Scan",
+    "Scanner",
     "Simulation",
     "TreeSpec",
+    "control_points",
     "grow_plot",
     "grow_tree",
+    "merge_scans",
     "sample",
+    "scan",
     "simulate_plot",
     "simulate_tree",
+    "write_ptx",
 ]

@@ -153,7 +153,7 @@ def _limbs(stems: _Axes, fork: int, habit: Habit, size: Size, rng: np.random.Gen
     slope = angle - habit.upturn / 2 * np.sin(angle)
     tip_level = level[:, None] + trial * np.cos(slope)[:, None] / depth
     inside = trial * np.sin(slope)[:, None] <= size.crown_radius * _outline(tip_level, habit)
-    length = (trial * inside).max(1) * rng.uniform(0.7, 1.0, len(z))
+    length = (trial * inside).max(1) * rng.uniform(0.8, 1.08, len(z))
     length = np.where(alive, length, rng.uniform(0.15, 0.8, len(z)))
     return _sprout(stems, leader, place, angle, turn, length, alive, _SEGMENTS[0], habit, size, rng)
 
@@ -171,7 +171,7 @@ def _side_branches(parents: _Axes, order: int, habit: Habit, size: Size, rng: np
     counts = round_randomly(0.7 * reach * habit.per_metre[order - 1] * parents.alive, rng)
     parent, rank = number_runs(counts)
     share = 0.22 + 0.7 * (rank + rng.uniform(0.15, 0.85, len(rank))) / counts[parent]
-    length = reach[parent] * (0.12 + 0.48 * (1 - share)) * rng.uniform(0.65, 1.15, len(rank))
+    length = reach[parent] * (0.18 + 0.45 * (1 - share)) * rng.uniform(0.65, 1.15, len(rank))
     angle = np.radians(rng.uniform(38, 62, len(rank)))
     turn = np.pi * (rank + parent) + rng.normal(0, 2.5 * habit.wander, len(rank))
     place, alive = share * (parents.nodes.shape[1] - 1), np.ones(len(rank), bool)

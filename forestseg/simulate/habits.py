@@ -51,18 +51,18 @@ class Habit:
 
 HABITS = {
     "conifer": Habit(
-        dbh=(0.16, 0.36), tallest=38.0, crown_base=(0.35, 0.55), crown_radius=(0.8, 5.0), widest=0.15,
-        fullness=1.15, limb_angle_deg=(102.0, 55.0), per_metre=(6.0, 4.0, 3.0), whorl=4, upturn=0.3,
+        dbh=(0.16, 0.36), tallest=38.0, crown_base=(0.35, 0.55), crown_radius=(1.0, 5.0), widest=0.15,
+        fullness=1.3, limb_angle_deg=(102.0, 55.0), per_metre=(7.0, 5.0, 5.0), whorl=4, upturn=0.3,
         wander=0.12, limb_radius=0.009, stubs=2.0, leaf=(0.12, 0.018), leaf_cover=2.4,
     ),
     "broadleaf": Habit(
         dbh=(0.16, 0.42), tallest=32.0, crown_base=(0.3, 0.45), crown_radius=(1.1, 6.0), widest=0.5,
-        fullness=2.0, limb_angle_deg=(68.0, 38.0), per_metre=(2.2, 2.0, 3.0), whorl=1, upturn=0.35,
-        wander=0.25, limb_radius=0.011, stubs=0.0, leaf=(0.095, 0.058), leaf_cover=2.8,
+        fullness=2.0, limb_angle_deg=(62.0, 34.0), per_metre=(2.4, 2.8, 5.0), whorl=1, upturn=0.35,
+        wander=0.25, limb_radius=0.010, stubs=0.0, leaf=(0.095, 0.058), leaf_cover=2.5,
     ),
     "orchard": Habit(
         dbh=(0.08, 0.13), tallest=12.0, crown_base=(0.18, 0.24), crown_radius=(1.1, 6.0), widest=0.45,
-        fullness=2.4, limb_angle_deg=(72.0, 45.0), per_metre=(4.5, 3.5, 4.0), whorl=1, upturn=0.45,
+        fullness=2.4, limb_angle_deg=(72.0, 45.0), per_metre=(5.0, 5.0, 7.0), whorl=1, upturn=0.45,
         wander=0.3, limb_radius=0.014, stubs=0.0, leaf=(0.08, 0.045), leaf_cover=2.2,
     ),
     "shrub": Habit(
