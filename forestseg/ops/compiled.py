@@ -1,0 +1,104 @@
+"""The CPU primitives of `backend=auto`, from pykdtree and SciPy. Inputs are checked and not empty."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from forestseg.ops.chunks import map_chunks
+
+
+def nearest(
+    xyz: Tensor, k: int, query: Tensor, batch: Tensor | None, query_batch: Tensor | None, limit: float
+) -> tuple[Tensor, Tensor]:
+    """(Q, k) index and distance of the nearest points. What lies beyond `limit` is left undefined but far."""
+    from pykdtree.kdtree import KDTree
+
+    points, queries, reach = _apart(xyz, query, batch, query_batch)
+    tree = KDTree(points, leafsize=16 if k < 8 else 32)
+    bound = min(limit * 1.0001 + 1e-12, reach)  # pykdtree's bound is exclusive
+    index = torch.empty(len(query), k, dtype=torch.int64, device=xyz.device)
+    distance = xyz.new_empty(len(query), k)
+
+    def search(rows: slice) -> None:
+        squared, found = tree.query(
+            queries[rows], k, distance_upper_bound=bound if bound < math.inf else None, sqr_dists=True
+        )
+        np.sqrt(squared.reshape(-1, k), out=distance[rows].numpy())
+        index[rows].numpy()[:] = found.reshape(-1, k)
+        if found.max() >= len(xyz):
+            missing = index[rows].numpy().view(np.uint64) >= len(xyz)
+            np.putmask(index[rows].numpy(), missing, -1)
+            np.putmask(distance[rows].numpy(), missing, np.inf)
+
+    map_chunks(search, len(query), 8 * k, xyz.device)
+    return index, distance
+
+
+def within(
+    xyz: Tensor, radius: float, query: Tensor, batch: Tensor | None, query_batch: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    from scipy.spatial import cKDTree
+
+    points, queries, reach = _apart(xyz, query, batch, query_batch)
+    tree = cKDTree(points, balanced_tree=False)
+    other = tree if query is xyz else cKDTree(queries, balanced_tree=False)
+    pairs = other.sparse_distance_matrix(tree, min(radius, reach), output_type="ndarray")
+    return torch.from_numpy(pairs["i"].copy()), torch.from_numpy(pairs["j"].copy())
+
+
+def components(source: Tensor, target: Tensor, count: int) -> Tensor:
+    """(count,) component of each node, numbered by lowest member."""
+    from scipy.sparse.csgraph import connected_components
+
+    graph = _graph(source.numpy(), target.numpy(), np.ones(len(source)), count)
+    return torch.from_numpy(connected_components(graph, directed=False)[1]).long()
+
+
+def distances(source: Tensor, target: Tensor, weight: Tensor, start: Tensor, directed: bool) -> Tensor:
+    """(count,) float64 least cost of each node, where paths may begin at any node at its cost in `start`."""
+    from scipy.sparse.csgraph import dijkstra
+
+    count = len(start)
+    seeds = start.isfinite().nonzero()[:, 0]
+    # One more node leads to every seed. Nothing is gained by going back through it, as it is at cost 0.
+    graph = _graph(
+        np.concatenate([source.numpy(), np.full(len(seeds), count)], dtype=np.int32),
+        np.concatenate([target.numpy(), seeds.numpy()], dtype=np.int32),
+        np.concatenate([weight.numpy(), start[seeds].numpy()], dtype=np.float64),
+        count + 1,
+    )
+    return torch.from_numpy(dijkstra(graph, directed=directed, indices=count, min_only=True)[:count])
+
+
+def _graph(source: np.ndarray, target: np.ndarray, weight: np.ndarray, count: int) -> Any:
+    """A CSR matrix that keeps repeated edges apart and edges of weight 0."""
+    from scipy.sparse import coo_matrix
+
+    edges = coo_matrix((weight, (source, target)), shape=(count, count))
+    edges.has_canonical_format = True  # or SciPy would sort the edges and add up the repeated ones
+    return edges.tocsr()
+
+
+def _apart(
+    xyz: Tensor, query: Tensor, batch: Tensor | None, query_batch: Tensor | None
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Points and queries with their batches set apart along one more axis, and the reach within a batch."""
+    if batch is None or query_batch is None:
+        return xyz.contiguous().numpy(), query.contiguous().numpy(), math.inf
+    low, high = torch.stack([*xyz.aminmax(), *query.aminmax()]).aminmax()
+    reach = 2.0 ** math.ceil(math.log2(2 * float(high - low) + 1))  # a power of two multiplies exactly
+    if max(int(batch.max()), int(query_batch.max())) >= 1 << 24:  # float32 would merge such numbers
+        batch, query_batch = (
+            torch.cat([batch, query_batch])
+            .unique(return_inverse=True)[1]
+            .split([len(batch), len(query_batch)])
+        )
+
+    def lift(points: Tensor, group: Tensor) -> np.ndarray:
+        return torch.cat([points, group.to(points.dtype)[:, None] * (2 * reach)], 1).numpy()
+
+    points = lift(xyz, batch)
+    return points, points if query is xyz and query_batch is batch else lift(query, query_batch), reach
