@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from forestseg.errors import UserError, require_positive
+from forestseg.errors import UserError
 from forestseg.simulate.growth import grow
 from forestseg.simulate.habits import TreeSpec, require_within
 from forestseg.simulate.shapes import Array, Columns, Leaves, Terrain, Wood, join, norm
@@ -65,15 +65,14 @@ def grow_plot(
         origin: world position of the plot's south-west corner.
     """
     if kind not in _DENSITY:
-        raise UserError(f"simulate.kind must be one of {', '.join(_DENSITY)}, but is {kind!r}.")
-    require_positive("simulate", size=size)
-    require_within("simulate", 0, 1000, size=size)
-    require_within("simulate", -60, 60, slope_deg=slope_deg)
-    require_within("simulate", 0, 2, bumpiness=bumpiness)
+        raise UserError(f"kind must be one of {', '.join(_DENSITY)}, but is {kind!r}.")
+    require_within("", 0.5, 1000, size=size)
+    require_within("", -60, 60, slope_deg=slope_deg)
+    require_within("", 0, 2, bumpiness=bumpiness)
     if not isinstance(origin, Sequence) or len(origin) != 3:
-        raise UserError(f"simulate.origin must be three numbers, [x,y,z], but is {origin!r}.")
+        raise UserError(f"origin must be three numbers, [x,y,z], but is {origin!r}.")
     for value in origin:
-        require_within("simulate", -1e8, 1e8, origin=value)
+        require_within("", -1e8, 1e8, origin=value)
     usual_trees, usual_shrubs = (round(density * size**2 / 1e4) for density in _DENSITY[kind])
     trees = max(usual_trees, 1) if trees is None else trees
     shrubs = usual_shrubs if shrubs is None else shrubs
@@ -81,9 +80,7 @@ def grow_plot(
     if not isinstance(trees, Sequence) or isinstance(trees, str):
         require_count(trees=trees)
     if (len(trees) if isinstance(trees, Sequence) else trees) + shrubs > _MOST_PLANTS:
-        raise UserError(
-            f"A plot holds at most {_MOST_PLANTS} trees and shrubs: lower simulate.size or trees."
-        )
+        raise UserError(f"A plot holds at most {_MOST_PLANTS} trees and shrubs: lower size or trees.")
 
     if not isinstance(trees, Sequence):
         trees = _lay_out(kind, trees, size, np.random.default_rng([seed, _LAYOUT]))
@@ -105,7 +102,7 @@ def require_count(**values: object) -> None:
     """Refuse settings that are not whole numbers from 0 up."""
     for name, value in values.items():
         if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 0:
-            raise UserError(f"simulate.{name} must be a whole number from 0 up, but is {value!r}.")
+            raise UserError(f"{name} must be a whole number from 0 up, but is {value!r}.")
 
 
 def _terrain(slope_deg: float, bumpiness: float, rng: np.random.Generator) -> Terrain:

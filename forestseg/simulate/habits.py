@@ -109,12 +109,12 @@ class TreeSpec:
             raise UserError(f"A tree's kind must be one of {', '.join(HABITS)}, but is {self.kind!r}.")
         sizes = ("dbh", "height", "crown_radius", "crown_base", "fork_height")
         require_positive("tree", **{name: getattr(self, name) for name in sizes})
-        require_within("tree", -1e4, 1e4, x=self.x, y=self.y, lean_azimuth_deg=self.lean_azimuth_deg)
-        require_within("tree", 0, 10, dbh=self.dbh, foliage=self.foliage)
-        require_within("tree", 0, 150, height=self.height, hidden_below=self.hidden_below)
-        require_within("tree", 0, 30, crown_radius=self.crown_radius)
-        require_within("tree", 0, 60, lean_deg=self.lean_deg)
-        require_within("tree", 0, 360, stem_arc_deg=self.stem_arc_deg)
+        require_within("tree.", -1e4, 1e4, x=self.x, y=self.y, lean_azimuth_deg=self.lean_azimuth_deg)
+        require_within("tree.", 0, 10, dbh=self.dbh, foliage=self.foliage)
+        require_within("tree.", 0, 150, height=self.height, hidden_below=self.hidden_below)
+        require_within("tree.", 0, 30, crown_radius=self.crown_radius)
+        require_within("tree.", 0, 60, lean_deg=self.lean_deg)
+        require_within("tree.", 0, 360, stem_arc_deg=self.stem_arc_deg)
 
 
 @dataclass(frozen=True)
@@ -151,7 +151,7 @@ def draw_size(spec: TreeSpec, rng: np.random.Generator) -> Size:
     return replace(size, crown_base=spec.crown_base or size.crown_base)
 
 
-def require_within(owner: str, low: float, high: float, **values: float | None) -> None:
+def require_within(prefix: str, low: float, high: float, **values: float | None) -> None:
     """Refuse settings outside [low, high]. None means "derive it"."""
     for name, value in values.items():
         if value is None:
@@ -161,4 +161,4 @@ def require_within(owner: str, low: float, high: float, **values: float | None) 
             or not isinstance(value, int | float | np.number)
             or not low <= value <= high
         ):
-            raise UserError(f"{owner}.{name} must be a number from {low:g} to {high:g}, but is {value!r}.")
+            raise UserError(f"{prefix}{name} must be a number from {low:g} to {high:g}, but is {value!r}.")

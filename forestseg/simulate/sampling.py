@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from forestseg.cloud import PointCloud
-from forestseg.errors import UserError, require_positive
+from forestseg.errors import UserError
 from forestseg.simulate.forest import Forest, require_count
 from forestseg.simulate.habits import require_within
 from forestseg.simulate.shapes import (
@@ -61,9 +61,8 @@ def sample(
         strays: lone points to add, a third of them below the ground.
         ground: whether to sample the ground.
     """
-    require_positive("simulate", spacing=spacing)
-    require_within("simulate", 0.001, 10, spacing=spacing)
-    require_within("simulate", 0, 1, noise=noise)
+    require_within("", 0.001, 10, spacing=spacing)
+    require_within("", 0, 1, noise=noise)
     require_count(strays=strays)
     rng = np.random.default_rng([forest.seed, _SAMPLING])
     wood, density = forest.wood, _TRIES / spacing**2
@@ -74,7 +73,7 @@ def sample(
     if tries > _MOST_POINTS:
         raise UserError(
             f"This plot needs {tries / 1e6:.0f} million points before thinning, and the limit is "
-            f"{_MOST_POINTS / 1e6:.0f} million: raise simulate.spacing or lower simulate.size."
+            f"{_MOST_POINTS / 1e6:.0f} million: raise spacing or lower size."
         )
     parts = [(np.zeros((0, 3)), np.zeros(0, np.int64))]
     parts += _wood_points(forest, round_randomly(on_wood, rng), rng)

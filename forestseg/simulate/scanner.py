@@ -44,10 +44,10 @@ class Scanner:
     noise: float = 0.002
 
     def __post_init__(self) -> None:
-        require_within("scanner", -2000, 2000, x=self.x, y=self.y, heading_deg=self.heading_deg)
-        require_within("scanner", 0.1, 500, height=self.height)
-        require_within("scanner", 0.03, 10, step_deg=self.step_deg)  # 0.03° is 60 million rays
-        require_within("scanner", 0, 0.1, noise=self.noise)
+        require_within("scanner.", -2000, 2000, x=self.x, y=self.y, heading_deg=self.heading_deg)
+        require_within("scanner.", 0.1, 500, height=self.height)
+        require_within("scanner.", 0.03, 10, step_deg=self.step_deg)  # 0.03° is 60 million rays
+        require_within("scanner.", 0, 0.1, noise=self.noise)
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ def control_points(scan: Scan, count: int = 6, error: float = 0.0, seed: int = 0
         deviation of `error` metres in each coordinate.
     """
     require_count(control_points=count, seed=seed)
-    require_within("simulate", 0, 10, control_error=error)
+    require_within("", 0, 10, control_error=error)
     rng = np.random.default_rng([seed, _TARGETS])
     turn = 2 * math.pi * (np.arange(count) + rng.uniform(0, 0.5, count)) / max(count, 1)
     reach = rng.uniform(4, 10, count)
@@ -137,7 +137,9 @@ def _intensity(
 
 
 def _seen_from(positions: Array, cloud: PointCloud) -> PointCloud:
-    return replace(cloud, scanners=cloud.xyz.new_tensor(positions - cloud.origin))
+    return replace(
+        cloud, scanners=cloud.xyz.new_tensor(positions - cloud.origin), intensity_range=(0.0, 255.0)
+    )
 
 
 def _refuse_inside_stem(forest: Forest, eye: Array) -> None:

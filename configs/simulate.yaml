@@ -1,0 +1,23 @@
+# The settings of `forestseg simulate`. Lengths are metres.
+kind: conifer  # conifer, broadleaf, mixed or orchard
+seed: 0
+size: 20.0  # edge of the square plot
+trees: null  # a count, or the trees themselves as [{x:5,y:5,dbh:0.3},...]; null is the kind's usual density
+shrubs: null  # a count; null is the kind's usual density
+slope_deg: 5.0
+bumpiness: 0.1  # standard deviation of the ground about its slope
+origin: [0.0, 0.0, 0.0]  # world position of the south-west corner
+noise: 0.003  # standard deviation of each coordinate or, with a scanner, of the range
+
+# Without a scanner, every surface is sampled.
+spacing: 0.03
+strays: 0
+ground: true
+
+scanner:
+  positions: []  # [[x,y],...] from the corner
+  height: 1.5
+  step_deg: 0.2
+  registered: true  # false writes each scan in its own frame, with a table of control points
+  control_points: 6
+  control_error: 0.0  # standard deviation of their surveyed coordinates
