@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from forestseg.errors import UserError
+from forestseg.frame import Frame
 
 # Scanners write coordinates on a millimetre lattice. Standing the origin off that lattice keeps points away
 # from voxel faces, where rounding would decide their voxel.
@@ -16,6 +17,16 @@ _ORIGIN_OFFSET = 0.000037
 # Local coordinates are rounded to this before they become float32, which removes the float64 rounding
 # that a shift to map coordinates brings.
 _LOCAL_STEP = 1e-6
+
+
+def choose_origin(values: Tensor) -> float:
+    """The origin of one axis, from its (N,) float64 values: the same however they are shifted or ordered."""
+    return float(values.median()) - _ORIGIN_OFFSET if len(values) else 0.0
+
+
+def from_origin(values: Tensor, origin: float) -> Tensor:
+    """(N,) float64 values of one axis, measured from its origin and ready to become float32."""
+    return (values - origin).div_(_LOCAL_STEP).round_().mul_(_LOCAL_STEP)
 
 
 class LazyFields(Mapping[str, Tensor]):
@@ -48,6 +59,8 @@ class PointCloud:
         crs: the coordinate reference system as WKT, if known.
         scanners: (S, 3) float32 scanner positions, metres from `origin`; the field `scan_id` picks a row.
         source: what the reader kept in order to write the points back exactly. Stages never look at it.
+        frame: the unit and up axis of the input, in which results are saved.
+        intensity_range: the ends of the scale of the field `intensity`, where the file or the user gave them.
     """
 
     xyz: Tensor
@@ -56,6 +69,8 @@ class PointCloud:
     crs: str | None = None
     scanners: Tensor | None = None
     source: Any = None
+    frame: Frame = field(default_factory=Frame)
+    intensity_range: tuple[float, float] | None = None
 
     @classmethod
     def from_coordinates(
@@ -73,9 +88,9 @@ class PointCloud:
             raise UserError("Coordinates must be finite: drop the rows with NaN or infinity first.")
         xyz = world.new_empty(world.shape, dtype=torch.float32)
         origin = [0.0, 0.0, 0.0]
-        for axis in range(3 if len(world) else 0):
-            origin[axis] = float(world[:, axis].median()) - _ORIGIN_OFFSET
-            xyz[:, axis] = (world[:, axis] - origin[axis]).div_(_LOCAL_STEP).round_().mul_(_LOCAL_STEP)
+        for axis in range(3):
+            origin[axis] = choose_origin(world[:, axis])
+            xyz[:, axis] = from_origin(world[:, axis], origin[axis])
         tensors = {name: torch.as_tensor(values, device=device) for name, values in (fields or {}).items()}
         for name, values in tensors.items():
             if len(values) != len(world):
@@ -88,6 +103,23 @@ class PointCloud:
     def coordinates(self) -> Tensor:
         """(N, 3) float64 positions in metres, origin included."""
         return self.xyz.double() + self.xyz.new_tensor(self.origin, dtype=torch.float64)
+
+    def input_coordinates(self, xyz: Tensor) -> Tensor:
+        """(M, 3) positions about `origin`, as float64 in the input's own unit and axes."""
+        result = xyz.new_empty(xyz.shape, dtype=torch.float64)
+        for local, (axis, factor) in enumerate(self.frame.axes()):
+            result[:, axis] = (xyz[:, local].double() + self.origin[local]) / factor
+        return result
+
+    def local_coordinates(self, coordinates: Any) -> Tensor:
+        """(M, 3) positions in the input's own unit and axes, as float32 about `origin`."""
+        given = torch.as_tensor(coordinates, dtype=torch.float64, device=self.xyz.device)
+        axes = zip(self.frame.axes(), self.origin, strict=True)
+        return torch.stack([given[:, axis] * factor - origin for (axis, factor), origin in axes], 1).float()
+
+    def with_points(self, xyz: Tensor, fields: Mapping[str, Tensor] | None = None) -> "PointCloud":
+        """Other points, such as voxel centres, with this cloud's origin, CRS and frame."""
+        return PointCloud(xyz, self.origin, dict(fields or {}), self.crs, frame=self.frame)
 
     def select(self, index: Tensor) -> "PointCloud":
         """The points picked by an int64 index or a boolean mask, about the same origin, without `source`."""

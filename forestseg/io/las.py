@@ -1,0 +1,170 @@
+"""LAS, LAZ and COPC, through laspy."""
+
+import json
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import laspy
+import lazrs
+import numpy as np
+
+from forestseg.errors import UserError, warn
+from forestseg.io.crs import las_crs
+from forestseg.io.limits import require_memory
+from forestseg.io.names import standard_names
+from forestseg.io.options import ReadOptions
+from forestseg.io.part import NORMALS, Column, Part, blame_file, damaged, require_points
+
+# Our own record in a LAS file: JSON with what the format has no place for.
+NOTES_USER, NOTES_RECORD, NOTES_VERSION = "forestseg", 1, 1
+
+_VLR_BYTES, _EVLR_BYTES = 54, 60
+
+
+def read_las(path: Path, options: ReadOptions) -> list[Part]:
+    """All points of the file, left packed."""
+    with open_las(path) as reader:
+        header = reader.header
+        require_memory(path, header.point_count, header.point_format.size)
+        return [las_part(path, header, read_records(path, reader, header.point_count))]
+
+
+@contextmanager
+def open_las(path: Path) -> Iterator[laspy.LasReader]:
+    """A reader whose header has been checked against the size of the file."""
+    size = path.stat().st_size
+    with path.open("rb") as stream:
+        with blame_file(path):
+            _check_layout(path, stream, size)
+            stream.seek(0)
+            reader = laspy.LasReader(stream, closefd=False, laz_backend=laspy.LazBackend.LazrsParallel)
+            header = reader.header
+            if not (np.isfinite([*header.scales, *header.offsets]).all() and header.scales.all()):
+                raise damaged(path, "its scales or offsets are not usable numbers")
+            if header.point_count:
+                require_points(path, header.point_count, _room(path, stream, header, size))
+            stream.seek(header.offset_to_point_data)
+        yield reader
+
+
+def read_records(path: Path, reader: laspy.LasReader, count: int) -> np.ndarray:
+    """The next `count` packed points."""
+    if not count:
+        return np.empty(0, reader.header.point_format.dtype())
+    with blame_file(path):
+        records = reader.read_points(count).array
+    require_points(path, count, len(records))
+    return records
+
+
+def _check_layout(path: Path, stream: BinaryIO, size: int) -> None:
+    """laspy trusts the counts and lengths of the records around the points, and would read without end."""
+    start = stream.read(247)
+    if len(start) < 227:
+        raise damaged(path, "it ends inside its header")
+    points_start, records = struct.unpack_from("<II", start, 96)
+    if not records * _VLR_BYTES <= points_start <= size:
+        raise damaged(path, "it ends before its points begin")
+    position, extended = struct.unpack_from("<QI", start, 235) if start[25] >= 4 else (0, 0)
+    for _ in range(extended):
+        if position + _EVLR_BYTES <= size:
+            stream.seek(position + 20)
+            position += int.from_bytes(stream.read(8), "little")
+        position += _EVLR_BYTES
+        if position > size:
+            raise damaged(path, "it ends before its last record")
+
+
+def _room(path: Path, stream: BinaryIO, header: laspy.LasHeader, size: int) -> int:
+    """The most points that the file can hold."""
+    start = header.offset_to_point_data
+    if not header.are_points_compressed:
+        end = header.start_of_first_evlr if header.number_of_evlrs else size
+        room = (end - start) // header.point_format.size
+        return int(room)
+    stream.seek(start)
+    table = int.from_bytes(stream.read(8), "little", signed=True)
+    if table == -1:  # a writer that could not seek puts the offset at the end
+        stream.seek(size - 8)
+        table = int.from_bytes(stream.read(8), "little", signed=True)
+    if not start < table <= size - 8:
+        raise damaged(path, "it ends before its compressed points do")
+    stream.seek(table + 4)
+    if int.from_bytes(stream.read(4), "little") > size // header.point_format.size + 1:
+        raise damaged(path, "its table of chunks is not readable")
+    stream.seek(start)
+    description = lazrs.LazVlr(header.vlrs.get("LasZipVlr")[0].record_data)
+    chunks = lazrs.read_chunk_table(stream, description)
+    if sum(length for _, length in chunks) > size or description.item_size() != header.point_format.size:
+        raise damaged(path, "its table of chunks does not fit its points")
+    return sum(count for count, _ in chunks)
+
+
+def las_part(path: Path, header: laspy.LasHeader, records: np.ndarray) -> Part:
+    """Describe packed points without unpacking them."""
+
+    def coordinate(axis: int, rows: slice) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            values = records["XYZ"[axis]][rows] * header.scales[axis]
+            values += header.offsets[axis]
+        return values
+
+    def unpack(name: str, rows: slice) -> np.ndarray:
+        packed = laspy.ScaleAwarePointRecord(
+            records[rows], header.point_format, header.scales, header.offsets
+        )
+        return np.asarray(packed[name])
+
+    names = list(header.point_format.dimension_names)[3:]
+    columns: dict[str, Column] = {name: partial(unpack, name) for name in names}
+    for name, standard in zip(names, standard_names(names), strict=True):
+        if standard in NORMALS:
+            columns[standard] = columns.pop(name)
+    with blame_file(path):
+        crs, units = las_crs(header)
+        notes = _notes(path, header)
+        for name in notes.get("exact", []):
+            if f"source_{name}" in columns:
+                columns[name] = columns.pop(f"source_{name}")
+        scanners = np.array(notes["scanners"], np.float64).reshape(-1, 3) if notes.get("scanners") else None
+        low, high = notes.get("intensity_range") or (0, 0)
+        computed = tuple(notes.get("computed", ()))
+    if (
+        crs is None
+        and header.vlrs.get("WktCoordinateSystemVlr")
+        and header.vlrs.get("WktCoordinateSystemVlr")[0].string.strip("'\" ")
+    ):
+        warn(
+            f"The CRS of {path} is not readable, so it is taken to have none. Name it with "
+            "read.crs=EPSG:CODE."
+        )
+    kind = "COPC" if any(record.user_id == "copc" for record in header.vlrs) else None
+    kind = kind or ("LAZ" if header.are_points_compressed else "LAS")
+    return Part(
+        path,
+        f"{kind} {header.version}, point format {header.point_format.id}",
+        len(records),
+        tuple(partial(coordinate, axis) for axis in range(3)),
+        columns,
+        crs,
+        units,
+        scanners,
+        (float(low), float(high)) if low < high else None,
+        computed,
+        header,
+        records,
+    )
+
+
+def _notes(path: Path, header: laspy.LasHeader) -> dict[str, Any]:
+    for record in [*header.vlrs, *(header.evlrs or [])]:
+        if (record.user_id, record.record_id) == (NOTES_USER, NOTES_RECORD):
+            notes: dict[str, Any] = json.loads(record.record_data)
+            if notes["format_version"] > NOTES_VERSION:
+                raise UserError(f"{path} was written by a newer forestseg: upgrade forestseg to read it.")
+            return notes
+    return {}

@@ -1,0 +1,78 @@
+"""The integer lattice on which a LAS file holds its coordinates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from forestseg.io.part import ALL, Part
+
+_MAX_STEPS = 2**31 - 2
+_FINEST_DECIMALS = 9
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """A coordinate is `integer * scale + offset`.
+
+    Attributes:
+        scales, offsets: (3,) each.
+        rounding: the most that a coordinate is moved by.
+    """
+
+    scales: np.ndarray
+    offsets: np.ndarray
+    rounding: float = 0.0
+
+    def is_that_of(self, part: Part) -> bool:
+        """Whether the part's packed coordinates can be copied as they are."""
+        header = part.header
+        return header is not None and bool(
+            (header.scales == self.scales).all() and (header.offsets == self.offsets).all()
+        )
+
+
+def choose_lattice(parts: list[Part], max_decimals: int = _FINEST_DECIMALS) -> Lattice:
+    """The input's own lattice, or else the coarsest decimal one that holds every coordinate exactly.
+
+    Where none does within LAS's 32 bits, the finest that spans the points.
+    """
+    header = parts[0].header
+    if header is not None:
+        own = Lattice(header.scales, header.offsets)
+        if all(own.is_that_of(part) for part in parts):
+            return own
+    axes = [_axis_lattice([_telling_values(part, axis) for part in parts], max_decimals) for axis in range(3)]
+    scales, offsets, rounding = np.array(axes).T
+    return Lattice(scales, offsets, float(rounding.max()))
+
+
+def _telling_values(part: Part, axis: int) -> np.ndarray:
+    """Values that need the same lattice as the part. A LAS part may be just the start of its file."""
+    values, header = part.axes[axis](ALL), part.header
+    if header is None or not part.count:
+        return values
+    scale = header.scales[axis]
+    ends = [values.min(), values.max(), values[0] + scale]
+    if part.count < header.point_count:
+        ends += [
+            values[0] + np.rint((end[axis] - values[0]) / scale) * scale for end in (header.mins, header.maxs)
+        ]
+    return np.array(ends)
+
+
+def _axis_lattice(runs: list[np.ndarray], max_decimals: int) -> tuple[float, float, float]:
+    runs = [values for values in runs if len(values)] or [np.zeros(1)]
+    low, high = min(values.min() for values in runs), max(values.max() for values in runs)
+    offset = float(np.round((low + high) / 2))
+    reach = max(high - offset, offset - low, 1e-9)
+    finest = min(int(np.floor(np.log10(_MAX_STEPS / reach))), max_decimals)
+    noise = 4 * np.spacing(max(abs(low), abs(high), 1.0))
+
+    def holds(values: np.ndarray, decimals: int) -> bool:
+        shifted = values - offset
+        return bool(np.abs(shifted - shifted.round(decimals)).max() <= noise)
+
+    for decimals in range(min(3, finest), finest + 1):
+        if all(holds(values[:1000], decimals) and holds(values, decimals) for values in runs):
+            return 10.0**-decimals, offset, 0.0
+    return 10.0**-finest, offset, 10.0**-finest / 2

@@ -1,0 +1,78 @@
+"""From files to a `PointCloud`."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from forestseg.cloud import LazyFields, PointCloud, choose_origin, from_origin
+from forestseg.errors import UserError
+from forestseg.frame import Frame
+from forestseg.io.atomic import PathLike
+from forestseg.io.formats import apply_options, input_files, read_parts
+from forestseg.io.merge import merge_parts
+from forestseg.io.options import ReadOptions
+from forestseg.io.part import ALL, NORMALS, Column, Part
+from forestseg.io.units import choose_frame
+
+# torch can do little with unsigned integers wider than a byte.
+_SIGNED = {"uint16": np.int32, "uint32": np.int64, "uint64": np.int64}
+
+
+def read(paths: PathLike | Sequence[PathLike], **options: Any) -> PointCloud:
+    """Read a point cloud, or several that form one plot, into metres with z up.
+
+    Args:
+        paths: LAS, LAZ, COPC, PLY, PCD, E57, PTX, PTS, NumPy or delimited text files.
+        options: the fields of `ReadOptions`, such as `unit="mm"` or `up="y"`.
+
+    Returns:
+        Every valid point in input order, on the CPU, with the fields that all inputs have.
+    """
+    settings = ReadOptions.from_mapping(options)
+    files = input_files(paths)
+    parts = merge_parts(
+        apply_options([part for file in files for part in read_parts(file, settings)], settings)
+    )
+    if not any(part.count for part in parts):
+        raise UserError(f"{', '.join(map(str, files))} holds no points: check how it was exported.")
+    return assemble(parts, choose_frame(parts, settings))
+
+
+def assemble(parts: list[Part], frame: Frame, origin: Sequence[float] | None = None) -> PointCloud:
+    """The cloud of merged parts, about `origin` or else about their median."""
+    xyz = torch.empty(sum(part.count for part in parts), 3, dtype=torch.float32, device="cpu")
+    centre = []
+    for local, (axis, factor) in enumerate(frame.axes()):
+        values = _joined([part.axes[axis] for part in parts], factor)
+        centre.append(choose_origin(values) if origin is None else origin[local])
+        xyz[:, local] = from_origin(values, centre[local])
+    filled = [part for part in parts if part.count] or parts
+    shared = [name for name in filled[0].columns if all(name in part.columns for part in filled)]
+    loaders: dict[str, Callable[[], Tensor]] = {
+        name: partial(_joined, [part.columns[name] for part in filled]) for name in shared
+    }
+    if all(name in shared for name in NORMALS):
+        for name, (axis, factor) in zip(NORMALS, frame.axes(), strict=True):
+            columns = [part.columns[NORMALS[axis]] for part in filled]
+            loaders[name] = partial(_joined, columns, 1 if factor > 0 else -1)
+    first, scanners = parts[0], None
+    if first.scanners is not None:
+        metres = np.stack([first.scanners[:, axis] * factor for axis, factor in frame.axes()], 1)
+        scanners = torch.from_numpy(metres - centre).float()
+    x, y, z = centre
+    return PointCloud(
+        xyz, (x, y, z), LazyFields(loaders), first.crs, scanners, tuple(parts), frame, first.intensity_range
+    )
+
+
+def _joined(columns: list[Column], factor: float = 1) -> Tensor:
+    """A tensor of its own, so that no stage can change what will be written back."""
+    values = np.concatenate([column(ALL) for column in columns])
+    values = values.astype(_SIGNED.get(values.dtype.name, values.dtype.newbyteorder("=")), copy=False)
+    if factor != 1:
+        values *= factor
+    return torch.from_numpy(values)

@@ -1,0 +1,144 @@
+"""Rows of numbers from text: pandas for the clean stretches, line by line for the rest."""
+
+import io
+import re
+import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from forestseg.errors import UserError, warn
+from forestseg.io.dialect import Dialect, is_filler, split
+from forestseg.io.numerals import is_missing, is_number, parse_number
+from forestseg.io.part import damaged
+
+_BLOCK_LINES = 100_000
+# A stretch that pandas refuses is split until it is this short.
+_FEW_LINES = 400
+_NOT_A_NUMBER = ["nan", "NaN", "NAN", "-nan", "NA", "N/A", "null", "NULL"]
+_FILLER = re.compile(r"^(?:[ \t]*(?:#(?!N/A)|//).*|[ \t,;|]+)$", re.MULTILINE)
+# This many rows with the same number of decimals show that a shorter last one was cut.
+_UNIFORM_ROWS = 20
+
+
+@dataclass
+class RowParser:
+    """Parses the numeric columns of a file's rows.
+
+    Attributes:
+        decimal, grouping: as for `parse_number`.
+        counts: if a list, lines that hold one whole number are collected in it, as PTS has them.
+    """
+
+    path: Path
+    dialect: Dialect
+    decimal: str = "."
+    grouping: bool = False
+    counts: list[int] | None = None
+    _skipped: list[int] = field(default_factory=list)
+
+    def read(self, lines: Iterable[str], first_line: int) -> np.ndarray:
+        """(N, C) float64 from all the lines, of which the first is number `first_line` in the file."""
+        blocks, lines = [np.empty((0, sum(self.dialect.numeric)))], iter(lines)
+        while block := list(islice(lines, _BLOCK_LINES)):
+            self._check_end(block)
+            blocks += self._parse(block, first_line)
+            first_line += len(block)
+        if self._skipped:
+            warn(
+                f"Skipped {len(self._skipped):,} line(s) of text in {self.path}, from line "
+                f"{self._skipped[0]}."
+            )
+        return np.concatenate(blocks)
+
+    def _parse(self, lines: list[str], first_line: int) -> Iterator[np.ndarray]:
+        if len(lines) <= _FEW_LINES:
+            rows = [row for number, line in enumerate(lines, first_line) if (row := self._row(line, number))]
+            yield np.array(rows, np.float64).reshape(len(rows), sum(self.dialect.numeric))
+        elif (values := self._quickly("".join(lines))) is not None:
+            yield values
+        else:
+            step = max(len(lines) // 16, _FEW_LINES)
+            for start in range(0, len(lines), step):
+                yield from self._parse(lines[start : start + step], first_line + start)
+
+    def _quickly(self, text: str) -> np.ndarray | None:
+        delimiter, numeric = self.dialect.delimiter, self.dialect.numeric
+        if "\0" in text:  # pandas would end a number there
+            return None
+        if "#" in text or "/" in text or (delimiter != " " and delimiter * 2 in text):
+            text = _FILLER.sub("", text)
+        if self.grouping:
+            text = text if delimiter == "," else text.replace("," if self.decimal == "." else ".", "")
+        try:
+            with warnings.catch_warnings(action="error"):
+                frame = pd.read_csv(
+                    io.BytesIO(text.encode()),
+                    sep=r"\s+" if delimiter == " " else delimiter,
+                    decimal=self.decimal,
+                    header=None,
+                    dtype={column: np.float64 if number else str for column, number in enumerate(numeric)},
+                    na_values=_NOT_A_NUMBER if delimiter == " " else ["", *_NOT_A_NUMBER],
+                    keep_default_na=False,
+                    skipinitialspace=delimiter != "\t",
+                    low_memory=False,
+                )
+        except (ValueError, IndexError, Warning):
+            return None
+        # pandas fills a short row with empty cells.
+        whole = delimiter == " " or text.count(delimiter) == len(frame) * (len(numeric) - 1)
+        if frame.shape[1] != len(numeric) or not whole:
+            return None
+        return np.asarray(frame.loc[:, list(numeric)].to_numpy(np.float64))
+
+    def _row(self, line: str, number: int) -> list[float] | None:
+        if is_filler(line):
+            return None
+        numeric, header = self.dialect.numeric, self.dialect.header
+        cells = split(line, self.dialect.delimiter)
+        if self.counts is not None and len(cells) == 1 and re.fullmatch(r"[0-9]{1,18}", cells[0]):
+            self.counts.append(int(cells[0]))
+            return None
+        if header is not None and [*filter(None, cells)] == [*filter(None, header)]:
+            return None  # files joined end to end
+        if _is_prose(cells, numeric):
+            self._skipped.append(number)
+            return None
+        if "#" in line and len(cells) != len(numeric):
+            cells = split(line.partition("#")[0], self.dialect.delimiter)
+        needed = max((column + 1 for column, number in enumerate(numeric) if number), default=0)
+        if len(cells) < needed and not line.endswith("\n"):
+            raise damaged(self.path, f"its last line, {number}, has {len(cells)} of {needed} values")
+        if len(cells) < needed or any(cells[len(numeric) :]):
+            raise UserError(
+                f"Line {number} of {self.path} has {len(cells)} values where the others have {len(numeric)}, "
+                "so the file is damaged or truncated: correct the line, or set read.delimiter."
+            )
+        values = []
+        for cell in (cell for cell, wanted in zip(cells, numeric, strict=False) if wanted):
+            try:
+                values.append(parse_number(cell, self.decimal, self.grouping))
+            except ValueError as error:
+                raise UserError(f"In line {number} of {self.path}, {cell[:40]!r} {error}.") from None
+        return values
+
+    def _check_end(self, lines: list[str]) -> None:
+        """Refuse a file that ends in the middle of its last number, where that shows."""
+        if lines[-1].endswith("\n") or len(lines) <= _UNIFORM_ROWS or is_filler(lines[-1]):
+            return
+        ends = [split(line, self.dialect.delimiter)[-1:] or [""] for line in lines[-10 * _UNIFORM_ROWS :]]
+        *before, last = [len(end.partition(self.decimal)[2]) for (end,) in ends]
+        if len(set(before)) == 1 and last < before[0] and is_number(ends[-1][0]):
+            raise damaged(self.path, "it ends in the middle of a number")
+
+
+def _is_prose(cells: list[str], numeric: tuple[bool, ...]) -> bool:
+    """Whether a line is a title or a footer: it starts with a word and is not mostly numbers."""
+    first = cells[0].strip("-=*_ ")
+    wordy = not first or (first[0].isalpha() and not is_missing(first) and not is_number(first))
+    numbers = sum(is_number(cell) or is_missing(cell) for cell in cells if cell.strip("-"))
+    return bool(wordy and (first or len(cells[0]) > 2) and numbers < 2 and "".join(cells).isprintable())

@@ -1,0 +1,172 @@
+"""Write points as LAS or LAZ: the input's own records, with fields added."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import laspy
+import numpy as np
+
+from forestseg.cloud import PointCloud
+from forestseg.errors import UserError, warn
+from forestseg.io.atomic import PathLike, as_path, atomic_path
+from forestseg.io.csv_writer import on_host
+from forestseg.io.lattice import choose_lattice
+from forestseg.io.layout import Layout, plan_layout, storable
+from forestseg.io.part import NORMALS, Part
+
+# Twenty of LAZ's chunks: enough to share among cores, and some tens of megabytes.
+_CHUNK_POINTS = 1_000_000
+# Computed positions are saved to 0.1 mm; an input's are never rounded by more than half of that.
+_STEP = 1e-4
+
+
+def write_points(path: PathLike, cloud: PointCloud, extra_fields: Mapping[str, Any] | None = None) -> None:
+    """Write a cloud as `.las` or `.laz`, atomically, in the input's own unit, axes and CRS.
+
+    A cloud that came from `read` is written with its exact coordinates and all its fields.
+
+    Args:
+        extra_fields: (N,) tensors or arrays. An input field that one of them replaces or makes stale is kept
+            as `source_<name>`, unless an earlier run of forestseg wrote it.
+    """
+    fields = {name: on_host(values) for name, values in (extra_fields or {}).items()}
+    parts = list(cloud.source) if cloud.source is not None else [_as_part(as_path(path), cloud)]
+    decimals = None if cloud.source is not None else round(np.log10(cloud.frame.unit / _STEP))
+    write_parts(path, parts, fields, cloud.frame.unit, decimals)
+
+
+def write_parts(
+    path: PathLike,
+    parts: list[Part],
+    fields: Mapping[str, np.ndarray],
+    unit: float = 1.0,
+    decimals: int | None = None,
+) -> None:
+    """Write merged parts, with coordinates that are exact or else rounded to `decimals`."""
+    types = {name: storable(values.dtype, values.shape[1:]) for name, values in fields.items()}
+    with open_writer(path, parts, types, unit, decimals) as writer:
+        writer.write_parts(parts, fields)
+
+
+def check_suffix(path: PathLike) -> None:
+    """Refuse an output name that is not LAS or LAZ."""
+    if Path(path).suffix.lower() not in (".las", ".laz"):
+        raise UserError(f"Points are written as LAS or LAZ: end the name {path} with .laz or .las.")
+
+
+class PointWriter:
+    """Appends points to an open file."""
+
+    def __init__(self, writer: laspy.LasWriter, layout: Layout) -> None:
+        self._writer, self._layout = writer, layout
+
+    def write(self, cloud: PointCloud, extra_fields: Mapping[str, Any]) -> None:
+        """Append a chunk that a `Stream` gave, with its values of the added fields."""
+        self.write_parts(list(cloud.source), {name: on_host(values) for name, values in extra_fields.items()})
+
+    def write_parts(self, parts: list[Part], fields: Mapping[str, np.ndarray]) -> None:
+        """Append parts; `fields` run over all of them."""
+        count, done = sum(part.count for part in parts), 0
+        for name, values in fields.items():
+            if len(values) != count:
+                raise UserError(f"The field {name!r} has {len(values)} values for {count} points.")
+        for part in parts:
+            for start in range(0, part.count, _CHUNK_POINTS):
+                rows = slice(start, min(start + _CHUNK_POINTS, part.count))
+                points = _pack(part, rows, self._layout)
+                for place, name in self._layout.added.items():
+                    points[place] = fields[name][done + rows.start : done + rows.stop]
+                self._writer.write_points(laspy.PackedPointRecord(points.array, points.point_format))
+            done += part.count
+
+
+@contextmanager
+def open_writer(
+    path: PathLike, parts: list[Part], added: Mapping[str, np.dtype], unit: float, decimals: int | None = None
+) -> Iterator[PointWriter]:
+    """Open a file for points like those of `parts`. It appears once the block ends without an error."""
+    check_suffix(path)
+    file = as_path(path)
+    if file.exists() and any(
+        part.format and part.path.exists() and file.samefile(part.path) for part in parts
+    ):
+        raise UserError(f"The output {file} is also an input, which is never overwritten: choose another.")
+    lattice = choose_lattice(parts) if decimals is None else choose_lattice(parts, decimals)
+    too_coarse = lattice.rounding * unit > 2 * _STEP
+    if too_coarse:
+        warn(
+            f"The points span so far that LAS rounds their coordinates by up to {lattice.rounding:g}. "
+            "The fields source_x, source_y and source_z hold the exact ones."
+        )
+    layout = plan_layout(parts, added, lattice, too_coarse)
+    compress = file.suffix.lower() == ".laz"
+    with atomic_path(file) as temporary, temporary.open("w+b") as stream:
+        backend = laspy.LazBackend.LazrsParallel
+        with laspy.LasWriter(stream, layout.header, compress, backend, False, "replace") as writer:
+            yield PointWriter(writer, layout)
+            if layout.header.evlrs:
+                writer.write_evlrs(layout.header.evlrs)
+
+
+def _pack(part: Part, rows: slice, layout: Layout) -> laspy.ScaleAwarePointRecord:
+    """Records of the output's format, filled with all that the part holds."""
+    points = laspy.ScaleAwarePointRecord.zeros(rows.stop - rows.start, header=layout.header)
+    packed, point_format, lattice = points.array, layout.header.point_format, layout.lattice
+    copied: set[str] = set()
+    if part.records is not None and part.header.point_format.id == point_format.id:
+        size = point_format.num_standard_bytes
+        _bytes(packed)[:, :size] = _bytes(part.records[rows])[:, :size]
+        copied = set(point_format.standard_dimension_names)
+    for axis, name in enumerate("XYZ"):
+        if not copied or not lattice.is_that_of(part):
+            steps = np.rint((part.axes[axis](rows) - lattice.offsets[axis]) / lattice.scales[axis])
+            if np.abs(steps).max() >= 2**31:
+                raise UserError(f"The bounds in the header of {part.path} are far too small: repair them.")
+            packed[name] = steps
+        if layout.exact_coordinates:
+            packed[f"source_{name.lower()}"] = part.axes[axis](rows)
+    for place, name in layout.kept.items():
+        if name in part.columns and place not in copied:
+            dimension, values = point_format.dimension_by_name(place), part.columns[name](rows)
+            points[place] = values if dimension.dtype is not None else values.astype(np.uint8)
+    for name, (low, high) in layout.stretched.items():
+        if name in part.columns and (values := part.columns[name](rows)).ndim == 1:
+            share = np.nan_to_num((values.astype(np.float64) - low) / (high - low))
+            packed[name] = np.rint(share.clip(0, 1) * 65535)
+    if "return_number" not in part.columns:  # LAS counts returns from 1
+        points["return_number"] = points["number_of_returns"] = np.ones(len(packed), np.uint8)
+    return points
+
+
+def _bytes(records: np.ndarray) -> np.ndarray:
+    return records.view(np.uint8).reshape(len(records), records.itemsize)
+
+
+def _as_part(path: Path, cloud: PointCloud) -> Part:
+    """A cloud that was not read from a file, as if it had been."""
+    coordinates = on_host(cloud.input_coordinates(cloud.xyz))
+    if not np.isfinite(coordinates).all():
+        raise UserError("Coordinates must be finite: drop the rows with NaN or infinity first.")
+    arrays = {name: _narrowed(on_host(values)) for name, values in cloud.fields.items()}
+    if all(name in arrays for name in NORMALS):
+        turned = zip(NORMALS, cloud.frame.axes(), strict=True)
+        arrays |= {
+            NORMALS[axis]: arrays[name] if factor > 0 else -arrays[name] for name, (axis, factor) in turned
+        }
+    part = Part.from_arrays(path, "", dict(zip("xyz", coordinates.T, strict=True)), crs=cloud.crs)
+    return replace(
+        part,
+        columns={name: values.__getitem__ for name, values in arrays.items()},
+        scanners=None if cloud.scanners is None else on_host(cloud.input_coordinates(cloud.scanners)),
+        intensity_range=cloud.intensity_range,
+    )
+
+
+def _narrowed(values: np.ndarray) -> np.ndarray:
+    """Few programs read 64-bit integers from LAS."""
+    if values.dtype == np.int64 and np.abs(values).max(initial=0) < 2**31:
+        return values.astype(np.int32)
+    return values
