@@ -1,0 +1,1 @@
+"""Branches from the thinned wood of each tree."""

@@ -1,0 +1,51 @@
+"""Join the voxels of a thinned tree, across its gaps, into one rooted tree."""
+
+import torch
+from torch import Tensor
+
+from forestseg.ops.components import connected_components
+from forestseg.ops.neighbours import knn
+from forestseg.ops.paths import shortest_paths
+from forestseg.ops.segment import segment_argmin
+from forestseg.ops.voxel import voxelize
+
+_NEIGHBOURS = 8
+_COARSE_CELLS = (0.25, 0.8)  # metres; pieces left apart look for each other at these scales
+
+
+def root_skeleton(xyz: Tensor, batch: Tensor, foot: Tensor) -> Tensor:
+    """(K,) parent of each of the (K, 3) skeleton voxels; -1 for the one nearest its tree's (T, 3) foot.
+
+    A step costs its length squared, so a path crosses a gap only where there is no fair way round.
+    """
+    source, target = _near_pairs(xyz, batch)
+    piece = connected_components(source, target, len(xyz))
+    for cell in _COARSE_CELLS:
+        voxels = voxelize(xyz, cell, piece)
+        chosen = segment_argmin(
+            (xyz - voxels.centres()[voxels.inverse]).norm(dim=1), voxels.inverse, len(voxels)
+        )
+        first, second = (chosen[end] for end in _near_pairs(xyz[chosen], batch[chosen]))
+        apart = piece[first] != piece[second]
+        first, second = first[apart], second[apart]
+        source, target = torch.cat([source, first]), torch.cat([target, second])
+        piece = connected_components(piece[first], piece[second], len(xyz))[piece]
+
+    root = segment_argmin((xyz - foot[batch]).norm(dim=1), batch, len(foot))
+    joined = piece == piece[root[batch]]
+    inner, outer = joined.nonzero()[:, 0], (~joined).nonzero()[:, 0]
+    nearest = knn(xyz[inner], 1, xyz[outer], batch[inner], batch[outer])
+    closest = segment_argmin(nearest.distance[:, 0], piece[outer], len(xyz))
+    closest = closest[closest >= 0]
+    source, target = (
+        torch.cat([source, outer[closest]]),
+        torch.cat([target, inner[nearest.index[closest, 0]]]),
+    )
+    cost = (xyz[source] - xyz[target]).square().sum(1)
+    return shortest_paths(source, target, cost, len(xyz), root[root >= 0]).parent
+
+
+def _near_pairs(xyz: Tensor, batch: Tensor) -> tuple[Tensor, Tensor]:
+    index = knn(xyz, _NEIGHBOURS + 1, batch=batch).index[:, 1:]
+    source, column = (index >= 0).nonzero().unbind(1)
+    return source, index[source, column]
