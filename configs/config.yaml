@@ -28,3 +28,21 @@ backend: auto  # auto, tensor or torch_cluster
 output:
   report: true  # report.html
   tree_files: false  # trees/tree_<id>.laz, one file a tree
+
+# What a file does not say, or says wrongly. null is "as the file says, or as detected".
+read:
+  unit: null  # m, cm, mm, ft, us-ft or in
+  up: null  # z, y, x, -z, -y or -x
+  crs: null  # such as EPSG:32632; nothing is reprojected
+  encoding: null  # of text, such as cp1252 or shift_jis
+  delimiter: null  # space, tab, comma, semicolon or pipe
+  decimal: null  # point or comma
+  columns: null  # such as [x,y,z,intensity]; _ skips a column
+  scanner: null  # [x,y,z], or one such position for each scan
+  intensity_range: null  # [low,high]
+
+tiling:
+  memory_gb: 4.0  # a cloud that would need more, or more than is free, is run in tiles
+  points: null  # the most points in a tile, buffer included; null derives it from memory_gb
+  buffer: null  # metres around each tile, at least the widest crown's radius; null derives it from the density
+  scheduler: null  # address of a Dask scheduler for tiles and --each, such as tcp://127.0.0.1:8786

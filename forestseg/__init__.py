@@ -1,3 +1,33 @@
 """Ground, single trees, stems, leaf and wood, branches and a voxel model from forest point clouds."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from forestseg.api import run
+    from forestseg.cloud import PointCloud
+    from forestseg.errors import ForestsegWarning, UserError
+    from forestseg.io.reader import read
+    from forestseg.result import Result, load
+
 __version__ = "0.1.0"
+__all__ = ["ForestsegWarning", "PointCloud", "Result", "UserError", "load", "read", "run"]
+
+# Names load on first use, because importing PyTorch takes seconds and `forestseg --help` must not.
+_HOMES = {
+    "ForestsegWarning": "errors",
+    "PointCloud": "cloud",
+    "Result": "result",
+    "UserError": "errors",
+    "load": "result",
+    "read": "io.reader",
+    "run": "api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "ops":
+        return import_module("forestseg.ops")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'forestseg' has no attribute {name!r}")
+    return getattr(import_module(f"forestseg.{_HOMES[name]}"), name)

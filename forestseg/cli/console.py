@@ -14,8 +14,6 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from forestseg.outputs import write_csv
-
 if TYPE_CHECKING:
     from forestseg.config.sweep import Job
 
@@ -40,7 +38,7 @@ def show_error(message: str) -> None:
 def print_table(rows: Sequence[Mapping[str, Any]], title: str | None = None, header: bool = True) -> None:
     """Print rows under their keys. A missing value, None or NaN is left blank."""
     table = Table(box=SIMPLE_HEAD, show_header=header, show_edge=False)
-    columns = list(dict.fromkeys(key for row in rows for key in row))
+    columns = _columns(rows)
     for column in columns:
         numeric = any(isinstance(row.get(column), Real) for row in rows)
         table.add_column(_text(str(column)), justify="right" if numeric else "left", no_wrap=True)
@@ -82,7 +80,7 @@ def progress() -> Iterator[Callable[[str], AbstractContextManager[None]]]:
 
 def finish_sweep(jobs: Sequence["Job"], directory: Path) -> int:
     """Show the jobs' warnings and errors, print their table, save it as `sweep.csv`; give the exit status."""
-    import pandas as pd
+    from forestseg.io import write_table
 
     rows = []
     for job in jobs:
@@ -95,9 +93,13 @@ def finish_sweep(jobs: Sequence["Job"], directory: Path) -> int:
         }
         failed = {} if job.error is None else {"failed": "yes"}
         rows.append({"job": job.number, **settings, **job.figures, **failed})
-    write_csv(pd.DataFrame(rows), directory / "sweep.csv")
+    write_table(directory / "sweep.csv", {name: [row.get(name) for row in rows] for name in _columns(rows)})
     print_table(rows)
     return USER_ERROR if any(job.error is not None for job in jobs) else 0
+
+
+def _columns(rows: Sequence[Mapping[str, Any]]) -> list[str]:
+    return list(dict.fromkeys(key for row in rows for key in row))
 
 
 def _console(**options: Any) -> Console:

@@ -5,7 +5,8 @@ import os
 from pathlib import Path
 
 from forestseg import resources
-from forestseg.config.words import expand_home, is_path_key, split_word
+from forestseg.config.words import is_path_key, split_word
+from forestseg.io.atomic import as_path, check_output, input_file
 
 _DATA_SUFFIXES = (
     ".las",
@@ -27,7 +28,7 @@ def path(word: str) -> Path:
     """The argparse type of a path."""
     if not word:
         raise argparse.ArgumentTypeError("the path is empty")
-    return Path(expand_home(word))
+    return as_path(word)
 
 
 def add_output(
@@ -51,6 +52,22 @@ def add_config_options(parser: argparse.ArgumentParser, multirun: bool = False) 
         )
 
 
+def add_cloud_to_cloud(parser: argparse.ArgumentParser, output_help: str) -> None:
+    """Add the arguments of a command that reads one cloud and writes it with more fields."""
+    parser.add_argument("input", type=path, metavar="INPUT", help="a point cloud")
+    add_output(parser, output_help, "OUT.laz")
+    add_config_options(parser)
+
+
+def check_cloud_to_cloud(args: argparse.Namespace) -> None:
+    """Refuse such a command's missing input or unusable output."""
+    from forestseg.io.writer import check_suffix
+
+    input_file(args.input)
+    check_suffix(args.output)
+    check_output(args.output, [args.input], args.overwrite)
+
+
 def split_overrides(parser: argparse.ArgumentParser, words: list[str]) -> tuple[list[str], list[str]]:
     """Part a command's words into its arguments and its overrides. Words after `--` are arguments."""
     takes_value = {flag for action in parser._actions if action.nargs != 0 for flag in action.option_strings}
@@ -66,9 +83,9 @@ def split_overrides(parser: argparse.ArgumentParser, words: list[str]) -> tuple[
 
 def _is_override(word: str) -> bool:
     parts = split_word(word)
-    if parts is None or os.path.isfile(expand_home(word)):
+    if parts is None or os.path.isfile(as_path(word)):
         return False
     key = parts[1]
-    if os.path.isdir(expand_home(word)):  # Results often go to folders named as their settings.
+    if os.path.isdir(as_path(word)):  # Results often go to folders named as their settings.
         return (resources.config_dir() / key.split(".")[0]).is_dir()
     return is_path_key(key) or not word.lower().endswith(_DATA_SUFFIXES)

@@ -17,7 +17,7 @@ from forestseg.config.compose import explained, load_configuration, make_importa
 from forestseg.config.words import protect_path, quote, suggest
 from forestseg.errors import UserError, collect_warnings
 from forestseg.failure import advice_for
-from forestseg.outputs import check_writable
+from forestseg.io.atomic import check_output
 
 Task = Callable[[DictConfig, Path], Mapping[str, Any]]
 """Does one job, given its config and its folder, and returns its figures by name."""
@@ -55,7 +55,7 @@ def sweep(
     A failure that the user can mend is recorded in its job and does not stop the others. An optimising
     sweeper gets the figure named by the config's `objective` key, or else by `objective`.
     """
-    check_writable(directory)
+    check_output(directory / "multirun.yaml", overwrite=True)
     loader = make_loader(config_dir)
     words = [*_QUIET_HYDRA, "hydra.job.chdir=false", f"hydra.sweep.dir={quote(str(directory.absolute()))}"]
     words += [protect_path(word, multirun=True) for word in overrides]

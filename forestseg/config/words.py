@@ -6,6 +6,9 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from forestseg.errors import UserError
+from forestseg.io.atomic import as_path
+
 _WORD = re.compile(
     r"(?P<prefix>\+{0,2}|~)(?P<key>[A-Za-z_][\w./@-]*)(?:=(?P<value>.*))?", re.ASCII | re.DOTALL
 )
@@ -58,12 +61,9 @@ def protect_path(word: str, multirun: bool = False) -> str:
         return word
     else:
         paths = value.split(",") if multirun else [value]
-    return f"{prefix}{key}=" + ",".join(quote(expand_home(path)) for path in paths)
-
-
-def expand_home(path: str) -> str:
-    """Expand a leading `~`, unless it is part of the name of something that exists."""
-    return path if os.path.lexists(path) else os.path.expanduser(path)
+    return f"{prefix}{key}=" + ",".join(
+        quote(str(as_path(path)) if path.startswith("~") else path) for path in paths
+    )
 
 
 def format_value(value: Any) -> str:
@@ -78,6 +78,10 @@ def format_value(value: Any) -> str:
         return "{" + ",".join(f"{key}:{format_value(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list | tuple):
         return "[" + ",".join(map(format_value, value)) + "]"
+    if not isinstance(value, str | os.PathLike):
+        raise UserError(
+            f"A setting cannot be a {type(value).__name__}: name a class as {{'_target_': MyClass}}."
+        )
     return quote(str(value))
 
 

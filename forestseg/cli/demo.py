@@ -1,0 +1,34 @@
+"""`forestseg demo`: simulate a small plot and run everything on it."""
+
+import argparse
+
+from forestseg.cli import options
+from forestseg.cli.console import progress
+from forestseg.cli.run import show_result
+from forestseg.folder import check_output_folder
+from forestseg.io.atomic import check_output
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_output(parser, "the folder for the plot and its results (default: demo)", "DIR", "demo")
+    options.add_config_options(parser)
+
+
+def main(args: argparse.Namespace) -> int:
+    plot = args.output / "plot.laz"
+    check_output_folder(args.output, overwrite=args.overwrite)
+    check_output(plot, overwrite=args.overwrite)
+
+    from forestseg.api import run_job
+    from forestseg.config.compose import compose
+    from forestseg.io import write_points
+    from forestseg.runner import Runner
+    from forestseg.simulate import simulate_plot
+
+    runner = Runner(compose("config", args.overrides, args.config_dir))
+    with progress() as step:
+        with step("simulate"):
+            write_points(plot, simulate_plot("mixed", size=16.0, trees=9, spacing=0.03, strays=50).cloud)
+        result = run_job([plot], runner, args.output, args.overwrite, step)
+    show_result(result, args.output)
+    return 0

@@ -1,0 +1,104 @@
+"""`forestseg run`: the main job, for one plot, for each of several files, or for each config of a sweep."""
+
+import argparse
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from forestseg.cli import options
+from forestseg.cli.console import finish_sweep, print_figures, progress, say
+from forestseg.errors import UserError
+from forestseg.folder import check_output_folder
+from forestseg.io.atomic import check_output, input_file
+
+if TYPE_CHECKING:
+    from omegaconf import DictConfig
+
+    from forestseg.result import Result
+
+# The figures that are shown, of those in the summary.
+_LABELS = {
+    "trees": "trees",
+    "trees_with_dbh": "with a DBH",
+    "mean_dbh_cm": "mean DBH (cm)",
+    "mean_height_m": "mean height (m)",
+    "area_ha": "area (ha)",
+    "stems_per_ha": "stems per ha",
+    "basal_area_m2_per_ha": "basal area (m²/ha)",
+    "canopy_cover": "canopy cover",
+    "lai": "LAI",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "inputs", nargs="+", type=options.path, metavar="INPUT", help="the clouds of one plot"
+    )
+    options.add_output(parser, "the folder for the results", "DIR")
+    parser.add_argument("--each", action="store_true", help="one job for each input, in DIR/<its name>")
+    parser.add_argument(
+        "--config", type=options.path, metavar="FILE", help="start from the config.yaml of an earlier run"
+    )
+    options.add_config_options(parser, multirun=True)
+
+
+def main(args: argparse.Namespace) -> int:
+    if args.each and args.multirun:
+        raise UserError("--each and -m do not go together: sweep over one plot at a time.")
+    if not args.each:  # These checks take no time, and the imports below take seconds.
+        for path in args.inputs:
+            input_file(path)
+    if args.multirun:
+        check_output(args.output / "multirun.yaml", args.inputs, args.overwrite)
+    elif not args.each:
+        check_output_folder(args.output, args.inputs, args.overwrite)
+
+    from forestseg.config.compose import compose
+    from forestseg.config.saved import overrides_from
+    from forestseg.config.sweep import sweep
+
+    words = overrides_from(args.config, args.overrides)
+    if args.multirun:
+        job = partial(_run_to_figures, [path.absolute() for path in args.inputs], args.overwrite)
+        with progress() as step, step("sweep"):
+            jobs = sweep("config", words, job, args.output, args.config_dir)
+        return finish_sweep(jobs, args.output)
+    config = compose("config", words, args.config_dir)
+    if args.each:
+        return _run_each(args, config)
+
+    from forestseg.api import run_job
+    from forestseg.runner import Runner
+
+    runner = Runner(config)
+    with progress() as step:
+        result = run_job(args.inputs, runner, args.output, args.overwrite, step)
+    show_result(result, args.output)
+    return 0
+
+
+def show_result(result: "Result", folder: Path) -> None:
+    """Print the stand's main figures, and where the files are."""
+    shown = {_LABELS[name]: value for name, value in _main_figures(result).items()}
+    print_figures({"points": result.summary["points"], **shown})
+    say(f"Results are in {folder}")
+    if "report.html" in result.summary["files"]:
+        say(f"The report is {folder / 'report.html'}")
+
+
+def _main_figures(result: "Result") -> dict[str, Any]:
+    figures = result.summary["figures"]
+    return {name: figures[name] for name in _LABELS if name in figures}
+
+
+def _run_to_figures(
+    inputs: list[Path], overwrite: bool, config: "DictConfig", folder: Path
+) -> dict[str, Any]:
+    from forestseg.api import run_job
+    from forestseg.runner import Runner
+
+    return _main_figures(run_job(inputs, Runner(config), folder, overwrite))
+
+
+def _run_each(args: argparse.Namespace, config: "DictConfig") -> int:
+    raise NotImplementedError

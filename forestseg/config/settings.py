@@ -1,0 +1,37 @@
+"""The keys of a run that belong to no stage."""
+
+from dataclasses import dataclass
+
+from forestseg.errors import UserError, require_positive
+
+
+@dataclass(frozen=True)
+class OutputSettings:
+    """The keys `output.*`: whether to write `report.html`, and a file for each tree."""
+
+    report: bool = True
+    tree_files: bool = False
+
+
+@dataclass(frozen=True)
+class TilingSettings:
+    """The keys `tiling.*`.
+
+    Attributes:
+        memory_gb: the budget, in GiB.
+        points: the most points in a tile with its buffer; None derives it from the budget.
+        buffer: metres around each tile; None derives it from the cloud's density.
+        scheduler: the address of a Dask scheduler; None works in this process.
+    """
+
+    memory_gb: float = 4.0
+    points: int | None = None
+    buffer: float | None = None
+    scheduler: str | None = None
+
+    def __post_init__(self) -> None:
+        require_positive("tiling", memory_gb=self.memory_gb, points=self.points, buffer=self.buffer)
+        if self.memory_gb < 1:
+            raise UserError(
+                f"tiling.memory_gb must be 1 or more, but is {self.memory_gb}: PyTorch alone takes half."
+            )

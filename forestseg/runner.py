@@ -1,0 +1,87 @@
+"""A config made ready to run: every setting checked and every stage built, before any heavy work."""
+
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from omegaconf import DictConfig, OmegaConf
+
+from forestseg.cloud import PointCloud
+from forestseg.config.build import build_stages, check_settings, pick_device, require_choice
+from forestseg.config.settings import OutputSettings, TilingSettings
+from forestseg.errors import UserError, collect_warnings, warn
+from forestseg.io.options import ReadOptions
+from forestseg.io.reader import read
+from forestseg.ops.backend import BACKENDS, use_backend
+from forestseg.pipeline import Step
+
+
+class Runner:
+    """The stages, the device and the other settings of a composed `configs/config.yaml`."""
+
+    def __init__(self, config: DictConfig) -> None:
+        self.config: dict[str, Any] = OmegaConf.to_container(config, resolve=True)  # type: ignore[assignment]
+        self.device = pick_device(config.device)
+        require_choice("backend", config.backend, BACKENDS)
+        with use_backend(config.backend):  # Refuses a backend that is not installed.
+            pass
+        ReadOptions.from_mapping(self._section("read"))
+        check_settings(OutputSettings, self._section("output"), "output")
+        check_settings(TilingSettings, self._section("tiling"), "tiling")
+        self.output = OutputSettings(**self.config["output"])
+        self.tiling = TilingSettings(**self.config["tiling"])
+        self.stages = build_stages(config)
+        for stage in vars(self.stages).values():
+            if isinstance(stage, torch.nn.Module):
+                stage.to(self.device).eval()
+
+    def read(self, inputs: Sequence[Path]) -> PointCloud:
+        """Read files as the `read.*` keys say."""
+        return read(inputs, **self.config["read"])
+
+    @contextmanager
+    def computing(self) -> Iterator[None]:
+        """The block in which stages are called."""
+        with use_backend(self.config["backend"]), torch.no_grad():
+            yield
+
+    def _section(self, name: str) -> dict[str, Any]:
+        section = self.config.get(name)
+        if not isinstance(section, dict):
+            raise UserError(f"{name} is a group of keys, not a value: set one of them, as {name}.KEY=VALUE.")
+        return section
+
+
+@dataclass
+class Journal:
+    """The warnings of one run and the seconds of each of its steps, for its summary."""
+
+    show: Step = nullcontext
+    warnings: list[str] = field(default_factory=list)
+    timings: dict[str, float] = field(default_factory=dict)
+
+    @contextmanager
+    def step(self, name: str) -> Iterator[None]:
+        """Show and time a step."""
+        start = time.perf_counter()
+        with self.show(name):
+            yield
+            if torch.cuda.is_initialized():
+                torch.cuda.synchronize()
+        self.timings[name] = round(self.timings.get(name, 0.0) + time.perf_counter() - start, 3)
+
+
+@contextmanager
+def keep_journal(show: Step = nullcontext) -> Iterator[Journal]:
+    """Note the block's warnings, and pass them on when it ends."""
+    journal = Journal(show)
+    try:
+        with collect_warnings() as journal.warnings:
+            yield journal
+    finally:
+        for message in journal.warnings:
+            warn(message)
