@@ -51,7 +51,7 @@ def stem_positions(model: LabelledVoxels, heights: Sequence[float], min_voxels: 
     A layer is one voxel thick and follows the terrain, so its voxels are joined as seen from above.
     """
     size = model.voxels.size
-    levels = model.height.new_tensor(list(heights))
+    levels = model.height.new_tensor(sorted(set(heights)))
     woody = (model.category > LEAF).nonzero()[:, 0]
     # The nudge settles a height that falls exactly between two voxels in favour of the upper.
     rise = model.height[woody] - levels[:, None] - 1e-3 * size
