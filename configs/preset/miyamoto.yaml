@@ -1,0 +1,6 @@
+# @package _global_
+# Miyamoto, Sunouchi and Takagi: from registered terrestrial scans to the voxel model and its LAI.
+defaults:
+  - override /ground: lowest
+  - override /leafwood: scan_rules
+  - override /stand: miyamoto

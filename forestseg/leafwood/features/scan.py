@@ -1,0 +1,28 @@
+"""The three quantities of Miyamoto's rules, so that a tree on them can be fitted to another scanner."""
+
+import torch
+from torch import Tensor
+
+from forestseg.leafwood.component import require_counts
+from forestseg.leafwood.features.base import Feature
+from forestseg.leafwood.sample import Sample
+from forestseg.leafwood.scan_quantities import beams, incidence, scaled_intensity
+
+
+class ScanQuantities(Feature):
+    """Intensity from 0 to 255, cos θ and Nz. `neighbours` points give a normal where the cloud has none."""
+
+    def __init__(self, neighbours: int = 9) -> None:
+        super().__init__()
+        require_counts("features", neighbours=neighbours)
+        self.neighbours = neighbours
+
+    @property
+    def width(self) -> int:
+        return 3
+
+    def forward(self, sample: Sample) -> Tensor:
+        cloud = sample.cloud
+        intensity, (beam, scan) = scaled_intensity(cloud), beams(cloud)
+        surface = incidence(cloud, beam, scan, torch.arange(len(cloud), device=scan.device), self.neighbours)
+        return sample.voxels.mean(torch.column_stack([intensity, surface]))
