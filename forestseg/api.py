@@ -44,7 +44,8 @@ def run(
         UserError: for anything that the caller can mend.
     """
     words = overrides_from(None if config is None else as_path(config), words_for(overrides))
-    runner = Runner(compose("config", words, None if config_dir is None else as_path(config_dir)))
+    own_configs = None if config_dir is None else as_path(config_dir)
+    runner = Runner(compose("config", words, own_configs), own_configs)
     if not isinstance(source, PointCloud):
         listed = source if isinstance(source, list | tuple) else [source]
         if not all(isinstance(path, str | os.PathLike) for path in listed):

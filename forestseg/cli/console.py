@@ -78,8 +78,8 @@ def progress() -> Iterator[Callable[[str], AbstractContextManager[None]]]:
         yield step
 
 
-def finish_sweep(jobs: Sequence["Job"], directory: Path) -> int:
-    """Show the jobs' warnings and errors, print their table, save it as `sweep.csv`; give the exit status."""
+def finish_sweep(jobs: Sequence["Job"], directory: Path, table: str = "sweep.csv") -> int:
+    """Show the jobs' warnings and errors, print and save their table, and give the exit status."""
     from forestseg.io import write_table
 
     rows = []
@@ -93,7 +93,7 @@ def finish_sweep(jobs: Sequence["Job"], directory: Path) -> int:
         }
         failed = {} if job.error is None else {"failed": "yes"}
         rows.append({"job": job.number, **settings, **job.figures, **failed})
-    write_table(directory / "sweep.csv", {name: [row.get(name) for row in rows] for name in _columns(rows)})
+    write_table(directory / table, {name: [row.get(name) for row in rows] for name in _columns(rows)})
     print_table(rows)
     return USER_ERROR if any(job.error is not None for job in jobs) else 0
 

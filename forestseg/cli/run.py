@@ -1,7 +1,9 @@
 """`forestseg run`: the main job, for one plot, for each of several files, or for each config of a sweep."""
 
 import argparse
+from dataclasses import replace
 from functools import partial
+from itertools import chain, count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,8 +16,11 @@ from forestseg.io.atomic import check_output, input_file
 if TYPE_CHECKING:
     from omegaconf import DictConfig
 
+    from forestseg.config.sweep import Job
     from forestseg.result import Result
+    from forestseg.runner import Runner
 
+_EACH_TABLE = "plots.csv"
 # The figures that are shown, of those in the summary.
 _LABELS = {
     "trees": "trees",
@@ -45,13 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     if args.each and args.multirun:
         raise UserError("--each and -m do not go together: sweep over one plot at a time.")
-    if not args.each:  # These checks take no time, and the imports below take seconds.
-        for path in args.inputs:
-            input_file(path)
-    if args.multirun:
-        check_output(args.output / "multirun.yaml", args.inputs, args.overwrite)
-    elif not args.each:
-        check_output_folder(args.output, args.inputs, args.overwrite)
+    _check_paths(args)
 
     from forestseg.config.compose import compose
     from forestseg.config.saved import overrides_from
@@ -64,17 +63,30 @@ def main(args: argparse.Namespace) -> int:
             jobs = sweep("config", words, job, args.output, args.config_dir)
         return finish_sweep(jobs, args.output)
     config = compose("config", words, args.config_dir)
-    if args.each:
-        return _run_each(args, config)
 
     from forestseg.api import run_job
     from forestseg.runner import Runner
 
-    runner = Runner(config)
+    runner = Runner(config, args.config_dir)
+    if args.each:
+        return _run_each(args.inputs, args.output, args.overwrite, runner)
     with progress() as step:
         result = run_job(args.inputs, runner, args.output, args.overwrite, step)
     show_result(result, args.output)
     return 0
+
+
+def _check_paths(args: argparse.Namespace) -> None:
+    """The checks that take no time, before imports that take seconds."""
+    if args.each:
+        check_output(args.output / _EACH_TABLE, args.inputs, args.overwrite)
+        return
+    for path in args.inputs:
+        input_file(path)
+    if args.multirun:
+        check_output(args.output / "sweep.csv", args.inputs, args.overwrite)
+    else:
+        check_output_folder(args.output, args.inputs, args.overwrite)
 
 
 def show_result(result: "Result", folder: Path) -> None:
@@ -100,5 +112,41 @@ def _run_to_figures(
     return _main_figures(run_job(inputs, Runner(config), folder, overwrite))
 
 
-def _run_each(args: argparse.Namespace, config: "DictConfig") -> int:
-    raise NotImplementedError
+def _run_each(inputs: list[Path], output: Path, overwrite: bool, runner: "Runner") -> int:
+    from forestseg.config.sweep import Job
+    from forestseg.workers import open_workers
+
+    inputs = [path.absolute() for path in inputs]
+    jobs = [
+        (path, Job(number, [f"plot={name}"], output.absolute() / name))
+        for number, (path, name) in enumerate(zip(inputs, _folder_names(inputs), strict=True))
+    ]
+    with open_workers(runner) as workers, progress() as step, step("plots"):
+        finished = workers.map(partial(_run_one_of, inputs, overwrite), jobs, step)
+    return finish_sweep(finished, output, _EACH_TABLE)
+
+
+def _run_one_of(inputs: list[Path], overwrite: bool, runner: "Runner", item: tuple[Path, "Job"]) -> "Job":
+    from forestseg.api import run_job
+    from forestseg.config.sweep import attempt
+
+    path, job = item
+
+    def work() -> dict[str, Any]:
+        check_output_folder(job.directory, inputs, overwrite)
+        return _main_figures(run_job([input_file(path)], runner, job.directory, overwrite))
+
+    try:
+        return attempt(job, work)
+    except Exception as error:  # Even a bug that one file meets must not cost the others their results.
+        return replace(job, error=f"{path} met a bug ({error!r}): run it alone to see the traceback.")
+
+
+def _folder_names(inputs: list[Path]) -> list[str]:
+    """Each input's name without its suffix, numbered where names would clash on any file system."""
+    taken, names = {_EACH_TABLE, "", ".", ".."}, []
+    for path in inputs:
+        candidates = chain([path.stem], (f"{path.stem}_{number}" for number in count(2)))
+        names.append(next(name for name in candidates if name.casefold() not in taken))
+        taken.add(names[-1].casefold())
+    return names

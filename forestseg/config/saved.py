@@ -83,15 +83,16 @@ def words_for(overrides: str | Sequence[str] | Mapping[str, Any]) -> list[str]:
 def _option_word(group: str, node: Mapping[str, Any]) -> str:
     """Make a stage's whole config an option of its group, and give the override that picks it."""
     name = "given_" + hashlib.sha256(repr(node).encode()).hexdigest()[:12]
-    ConfigStore.instance().store(name=name, node=_literal(node), group=group)
+    ConfigStore.instance().store(name=name, node=literal(node), group=group)
     return f"{group}={name}"
 
 
-def _literal(node: Any) -> Any:
+def literal(node: Any) -> Any:
+    """Plain values in the form in which OmegaConf takes them as they are; a class becomes its dotted name."""
     if isinstance(node, Mapping):
-        return {key: _literal(value) for key, value in node.items()}
+        return {key: literal(value) for key, value in node.items()}
     if isinstance(node, list | tuple):
-        return [_literal(value) for value in node]
+        return [literal(value) for value in node]
     if isinstance(node, type | FunctionType):
         return f"{node.__module__}.{node.__qualname__}"
     return escape_interpolation(str(node)) if isinstance(node, str | Path) else node

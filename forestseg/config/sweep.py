@@ -5,6 +5,7 @@ import math
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,7 @@ _QUIET_HYDRA = ["hydra/job_logging=none", "hydra/hydra_logging=none", "hydra.out
 
 @dataclass(frozen=True)
 class Job:
-    """One job of a sweep.
+    """One job of a sweep, or of `--each`.
 
     Attributes:
         overrides: those that differ between the jobs.
@@ -40,6 +41,17 @@ class Job:
     figures: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     error: str | None = None
+
+
+def attempt(job: Job, work: Callable[[], Mapping[str, Any]]) -> Job:
+    """The job with the figures and warnings of `work`, or with its failure if the user can mend that."""
+    with collect_warnings() as warnings:
+        try:
+            return replace(job, figures=dict(work()), warnings=warnings)
+        except Exception as error:
+            if (advice := advice_for(error)) is None:
+                raise
+            return replace(job, warnings=warnings, error=advice)
 
 
 def sweep(
@@ -89,16 +101,10 @@ class _RecordedTask:
         name_preset(config, hydra.runtime.choices)  # type: ignore[arg-type]
         job = Job(hydra.job.num, list(hydra.overrides.task), Path(hydra.runtime.output_dir))
         score = math.nan
-        with collect_warnings() as warnings:
-            try:
-                job = replace(job, figures=dict(self.task(config, job.directory)))
-                if "optuna" in hydra.sweeper._target_:
-                    score = _score(job.figures, config.get("objective") or self.objective)
-            except Exception as error:
-                if (advice := advice_for(error)) is None:
-                    raise
-                job = replace(job, error=advice)
-        record = json.dumps(asdict(replace(job, warnings=warnings)), default=_plain)
+        job = attempt(job, partial(self.task, config, job.directory))
+        if job.error is None and "optuna" in hydra.sweeper._target_:
+            score = _score(job.figures, config.get("objective") or self.objective)
+        record = json.dumps(asdict(job), default=_plain)
         (self.records / f"{job.number}.json").write_text(record)
         return score
 
