@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from forestseg.ops.graph import find_roots
 from forestseg.ops.segment import segment_argmax
 
 
@@ -24,7 +25,7 @@ def graph_watershed(values: Tensor, source: Tensor, target: Tensor, min_drop: fl
     rank = torch.empty_like(order).scatter_(0, order, nodes)
     # From here on a node is known by its rank, so that "higher" is an integer comparison without ties.
     source, target = rank[torch.cat([source, target])], rank[torch.cat([target, source])]
-    peak = follow_to_roots(nodes.scatter_reduce(0, source, target, "amax"))
+    peak = find_roots(nodes.scatter_reduce(0, source, target, "amax"))
     saddle = torch.minimum(source, target)
     while True:
         source, target = peak[source], peak[target]
@@ -37,7 +38,7 @@ def graph_watershed(values: Tensor, source: Tensor, target: Tensor, min_drop: fl
         joins = (way_out >= 0) & (beyond > nodes) & (values - values[saddle[way_out]] <= min_drop)
         if not bool(joins.any()):
             break
-        peak = follow_to_roots(torch.where(joins, beyond, peak))
+        peak = find_roots(torch.where(joins, beyond, peak))
     return order[peak[rank]]
 
 
@@ -61,13 +62,3 @@ def watershed(values: Tensor, min_drop: float = 0.0) -> Tensor:
     target = torch.where(target < 0, nodes, target)
     peak = graph_watershed(values.flatten()[cells], nodes.repeat(4), target.flatten(), min_drop)
     return node.scatter_(0, cells, cells[peak]).view(height, width)
-
-
-def follow_to_roots(parent: Tensor) -> Tensor:
-    """(N,) root of each node of a forest given as (N,) int64 parents, where a root is its own parent."""
-    while True:
-        # Each step doubles the reach, so a few between two checks cover all but very long chains.
-        for _ in range(3):
-            parent = parent[parent]
-        if torch.equal(parent, parent[parent]):
-            return parent

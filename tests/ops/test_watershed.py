@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from forestseg.ops.watershed import follow_to_roots, watershed
+from forestseg.ops.watershed import watershed
 
 EIGHT = np.ones((3, 3))
 
@@ -45,7 +45,3 @@ def test_two_cones_part_in_the_valley_between_them():
 @pytest.mark.parametrize(("value", "expected"), [(1.0, [29]), (torch.nan, [-1])])
 def test_a_plateau_is_one_basin_and_an_empty_image_has_none(value, expected):
     assert watershed(torch.full((5, 6), value)).unique().tolist() == expected
-
-
-def test_a_long_chain_is_followed_to_its_end():
-    assert (follow_to_roots((torch.arange(5000) - 1).clamp(min=0)) == 0).all()
