@@ -3,7 +3,7 @@ _target_: forestseg.stand.adaptive.AdaptiveStand
 voxel_size: 0.05  # grows to a multiple of this where the points are further apart
 min_points: 1
 block_size: 0.15  # leaf area is counted in blocks of voxels at least this wide
-block_fill: 0.3  # leaf area of a block, in block faces; the LAI is proportional to it
+block_fill: 0.33  # leaf area of a block, in block faces; the LAI is proportional to it
 leaf_share: 0.25  # share of leaf points at which a block counts in full
 min_height: 0.3  # no leaf area below this
 cell: 1.0  # of lai.tif and open_space.tif

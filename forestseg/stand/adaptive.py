@@ -32,7 +32,7 @@ class AdaptiveStand(VoxelStand):
 
     min_points: int = 1
     block_size: float = 0.15
-    block_fill: float = 0.3
+    block_fill: float = 0.33
     leaf_share: float = 0.25
     min_height: float = 0.3
 

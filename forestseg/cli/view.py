@@ -1,0 +1,67 @@
+"""`forestseg view`: a cloud or a result in an Open3D window."""
+
+import argparse
+
+from forestseg.cli.console import say
+from forestseg.cli.options import path
+from forestseg.errors import UserError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("path", type=path, metavar="PATH", help="a point cloud, or the folder of a run")
+    parser.add_argument(
+        "--colour",
+        "--color",
+        choices=["tree", "wood", "branch", "rgb", "height", "intensity"],
+        help="what to colour by at first (default: the first of these that the cloud has)",
+    )
+    parser.add_argument(
+        "--max-points", type=int, default=5_000_000, metavar="N", help="thin to this many (default: 5000000)"
+    )
+    parser.add_argument("--screenshot", type=path, metavar="OUT.png", help="save a picture, and close")
+    parser.add_argument("--overwrite", action="store_true", help="replace an earlier picture")
+
+
+def main(args: argparse.Namespace) -> int:
+    import torch
+    from omegaconf import OmegaConf
+
+    from forestseg.config.compose import compose
+    from forestseg.io import read
+    from forestseg.outputs import atomic_file, check_output_file
+    from forestseg.pipeline import NOISE
+    from forestseg.report.viewer import colourings, load_open3d, show
+
+    file = args.path / "points.laz" if args.path.is_dir() else args.path
+    if args.path.is_dir() and not file.exists():
+        raise UserError(f"{args.path} has no points.laz: give a point cloud, or the folder that `run` wrote.")
+    if args.max_points < 1:
+        raise UserError(f"--max-points must be 1 or more, but is {args.max_points}.")
+    if args.screenshot is not None:
+        if args.screenshot.suffix.lower() != ".png":
+            raise UserError(f"--screenshot writes PNG, so {args.screenshot} must end in .png.")
+        check_output_file(args.screenshot, [file], args.overwrite)
+    options = OmegaConf.to_container(compose("config", args.overrides).read)
+    assert isinstance(options, dict)
+    load_open3d()
+
+    cloud = read(file, **{str(key): value for key, value in options.items()})
+    rows = torch.arange(len(cloud))
+    if "tree_id" in cloud.fields and "classification" in cloud.fields:  # a far stray would shrink the view
+        rows = rows[cloud.fields["classification"] != NOISE]
+    if len(rows) > args.max_points:
+        rows = rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))[: args.max_points]]
+    shown = cloud.select(rows)
+    names = colourings(shown)
+    say(f"Showing {len(shown):,} of {len(cloud):,} points.")
+    title = f"forestseg: {args.path.name}".encode("utf-8", "replace").decode()
+    if args.screenshot is None:
+        say(
+            "Keys: " + ", ".join(f"{number} {name}" for number, name in enumerate(names, 1)) + ", Q to close."
+        )
+        show(shown, title, args.colour or names[0])
+    else:
+        with atomic_file(args.screenshot) as temporary:
+            show(shown, title, args.colour or names[0], temporary)
+        say(f"Wrote {args.screenshot}")
+    return 0

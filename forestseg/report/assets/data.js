@@ -1,0 +1,61 @@
+"use strict";
+// The page's data, unpacked, and the colour of each point.
+
+const TYPED = { u1: Uint8Array, u2: Uint16Array, i2: Int16Array, u4: Uint32Array, f4: Float32Array, f8: Float64Array };
+const byId = (id) => document.getElementById(id);
+
+const data = JSON.parse(byId("data").textContent, (_, value) => {
+  if (value?.base64 === undefined) return value;
+  const text = atob(value.base64);
+  const bytes = new Uint8Array(text.length);
+  for (let i = 0; i < text.length; i++) bytes[i] = text.charCodeAt(i);
+  return new TYPED[value.dtype](bytes.buffer);
+});
+
+const treeCount = data.trees.breast.length;
+const columns = Object.fromEntries(data.trees.columns.map((column) => [column.name, column.values]));
+const cell = (name, row) => columns[name]?.[row] ?? NaN;
+const foot = (row) => data.trees.feet.subarray(3 * row, 3 * row + 3);
+const range = (from, to) => Array.from({ length: to - from }, (_, i) => from + i);
+const rounded = (value, digits) => (Number.isFinite(value) ? value.toFixed(digits) : "–");
+const css = (colour) => `rgb(${colour.join()})`;
+const distinct = (number) => data.colours.distinct[number % data.colours.distinct.length];
+
+function element(tag, text = "", className = "") {
+  return Object.assign(document.createElement(tag), { textContent: text, className });
+}
+
+function swatch(background, className = "") {
+  const dot = element("i", "", className);
+  dot.style.background = background;
+  return dot;
+}
+
+// Points are sorted by tree: group 0 is in no listed tree, and group n is row n - 1 of the table.
+const cloud = (() => {
+  const { xyz, low, size, starts } = data.cloud;
+  const positions = new Float32Array(xyz.length);
+  for (let i = 0; i < xyz.length; i++) positions[i] = low[i % 3] + (xyz[i] / 65535) * size[i % 3];
+  const rows = new Int32Array(xyz.length / 3);
+  for (let group = 0; group + 1 < starts.length; group++) rows.fill(group - 1, starts[group], starts[group + 1]);
+  return { ...data.cloud, positions, rows, count: rows.length };
+})();
+
+const HEIGHT_COLOURS = range(0, 256).map((level) => {
+  const stops = data.colours.heights;
+  const at = (level / 256) * (stops.length - 1);
+  const below = Math.floor(at);
+  return stops[below].map((value, channel) => Math.round(value + (stops[below + 1][channel] - value) * (at - below)));
+});
+
+// The colour of point i, or null to hide it.
+function pointColour(mode, i) {
+  const { colours } = data;
+  const marks = cloud.marks[i];
+  if (mode === "height") return HEIGHT_COLOURS[cloud.height[i]];
+  if (marks & 1) return colours.ground;
+  if (mode === "tree") return cloud.rows[i] < 0 ? colours.other : distinct(columns.tree_id[cloud.rows[i]]);
+  if (mode === "wood") return marks & 2 ? colours.wood : colours.leaf;
+  if (marks >> 2) return distinct((marks >> 2) - 1);
+  return marks & 2 ? colours.stem : null;
+}

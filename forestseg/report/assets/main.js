@@ -1,0 +1,70 @@
+// Ties the views together: one chosen tree and one colouring for all of them.
+
+const modeButtons = [...byId("colouring").children];
+const hasWood = !modeButtons.find((button) => button.dataset.mode === "wood").disabled;
+const plotView = new PlotView(byId("plot-view"), chooseTree);
+const sideView = treeCount ? new SideView(byId("side-view")) : null;
+const table = treeCount ? new TreeTable(chooseTree) : null;
+let colouring = treeCount ? "tree" : "height";
+
+// One tree in one colour says little, so the side view shows its leaves and wood instead.
+const sideColouring = () => (colouring !== "tree" ? colouring : hasWood ? "wood" : "height");
+
+function chooseTree(row) {
+  if (row < 0) return;
+  plotView.row = row;
+  plotView.redraw();
+  sideView.choose(row, sideColouring());
+  table.mark(row);
+  describeTree(row);
+  drawFit(row);
+  drawTaper(row);
+  ringOnStemMap(row);
+}
+
+function legendOf(mode) {
+  const { colours } = data;
+  const ramp = (stops) => swatch(`linear-gradient(90deg, ${stops.map(css).join()})`, "wide");
+  if (mode === "height") return ["0", ramp(colours.heights), `${rounded(cloud.tallest, 1)} m above the ground`];
+  const keys = {
+    tree: { "In no tree": colours.other },
+    wood: { Leaf: colours.leaf, Wood: colours.wood },
+    branch: { "Other wood": colours.stem },
+  }[mode];
+  return Object.entries({ ...keys, Ground: colours.ground }).flatMap(([name, colour]) => [swatch(css(colour)), name]);
+}
+
+function colourBy(mode) {
+  colouring = mode;
+  for (const button of modeButtons) button.setAttribute("aria-pressed", button.dataset.mode === mode);
+  byId("legend").replaceChildren(...legendOf(mode).map((part) => (typeof part === "string" ? element("span", part) : part)));
+  plotView.show(0, cloud.count, mode);
+  if (plotView.row >= 0) sideView.choose(plotView.row, sideColouring());
+}
+
+async function start() {
+  const resetView = () => plotView.look(0.5, 0.42);
+  for (const button of modeButtons) button.onclick = () => colourBy(button.dataset.mode);
+  for (const button of byId("cameras").children) button.onclick = () => plotView.look(0, (button.dataset.pitch * Math.PI) / 180);
+  byId("reset").onclick = resetView;
+  byId("shown").textContent = `Showing ${cloud.count.toLocaleString("en")} points.`;
+  resetView();
+  colourBy(colouring);
+
+  await drawStemMap(chooseTree);
+  if (treeCount) chooseTree(Math.max(columns.dbh_cm.findIndex(Number.isFinite), 0));
+  const needsWood = "This needs leaf and wood labels, and the run had leafwood=none.";
+  drawHistogram("dbh-histogram", data.dbh, { title: "DBH", unit: "cm", what: "Trees", reason: "No DBH was measured." });
+  drawHistogram("height-histogram", data.heights, { title: "Height", unit: "m", what: "Trees", reason: "No trees were found." });
+  drawHistogram("inclination-histogram", data.inclinations, {
+    title: "Inclination",
+    unit: "°",
+    what: "Branches",
+    ticks: 30,
+    reason: hasWood ? "No branches were measured." : needsWood,
+  });
+  drawFoliage(hasWood ? "Leaf area was not measured." : needsWood);
+  requestAnimationFrame(() => (document.body.dataset.ready = "true"));
+}
+
+start();

@@ -1,0 +1,126 @@
+// The maps and charts. Plotly reads tags in its texts, so no name from the user's files is ever given to it.
+
+const GREEN = "#2c6a4d";
+const GREENS = [[0, "#f1efe2"], [0.3, "#c3dba6"], [0.65, "#62a56f"], [1, "#1c523d"]];
+
+function axis(title, more = {}) {
+  return { title: { text: title, standoff: 8 }, gridcolor: "#eaeee8", zeroline: false, automargin: true, ...more };
+}
+
+function chart(id, traces, layout) {
+  const box = byId(id);
+  box.querySelector(".empty")?.remove();
+  const look = { margin: { l: 10, r: 10, t: 6, b: 10 }, font: { family: FONT, size: 12, color: "#44534b" } };
+  const config = { responsive: true, displayModeBar: false, showTips: false };
+  return Plotly.react(box, traces, { ...look, showlegend: false, hovermode: "closest", ...layout }, config);
+}
+
+function explainEmpty(id, reason) {
+  Plotly.purge(byId(id));
+  byId(id).replaceChildren(element("p", reason, "empty"));
+}
+
+function drawHistogram(id, bins, { title, unit, what, reason, ticks }) {
+  if (!bins) return explainEmpty(id, reason);
+  const edge = (n) => +(n * bins.step).toPrecision(6);
+  const bars = {
+    type: "bar",
+    x: bins.counts.map((_, n) => (n + 0.5) * bins.step),
+    y: bins.counts,
+    width: 0.88 * bins.step,
+    marker: { color: GREEN },
+    hovertext: bins.counts.map((count, n) => `${edge(n)} to ${edge(n + 1)} ${unit}: ${count}`),
+    hoverinfo: "text",
+  };
+  return chart(id, [bars], {
+    xaxis: axis(`${title} (${unit})`, { fixedrange: true, dtick: ticks }),
+    yaxis: axis(what, { fixedrange: true, dtick: Math.max(...bins.counts) < 6 ? 1 : undefined }),
+  });
+}
+
+// Maps count metres from the south-west corner of the canopy's grid.
+const corner = data.canopy ?? { left: 0, bottom: 0 };
+
+function mapLayout() {
+  const plain = { showgrid: false, constrain: "domain", ticks: "outside", tickcolor: "#c5cec6" };
+  return { xaxis: axis("East (m)", plain), yaxis: axis("North (m)", { ...plain, scaleanchor: "x" }) };
+}
+
+function heatmap(image, title, more) {
+  const z = range(0, image.values.length / image.width).map((row) =>
+    Array.from(image.values.subarray(row * image.width, (row + 1) * image.width), (level) =>
+      level === 255 ? null : (level / 254) * image.top,
+    ),
+  );
+  return {
+    type: "heatmap",
+    z,
+    x0: image.left - corner.left + image.cell / 2,
+    y0: image.bottom - corner.bottom + image.cell / 2,
+    dx: image.cell,
+    dy: image.cell,
+    zmin: 0,
+    zmax: image.top,
+    colorscale: GREENS,
+    hoverongaps: false,
+    colorbar: { title: { text: title, side: "right" }, thickness: 10, len: 0.7, outlinewidth: 0 },
+    ...more,
+  };
+}
+
+const onMap = (row) => [foot(row)[0] - corner.left, foot(row)[1] - corner.bottom];
+
+async function drawStemMap(onPick) {
+  if (!data.canopy) return explainEmpty("stem-map", "There is no canopy to show.");
+  const rows = range(0, treeCount);
+  const dbh = rows.map((row) => cell("dbh_cm", row));
+  const widest = Math.max(1, ...dbh.filter(Number.isFinite));
+  const largest = Math.max(4, Math.min(18, 170 / Math.sqrt(treeCount)));
+  const stems = {
+    type: "scatter",
+    mode: treeCount <= 80 ? "markers+text" : "markers",
+    x: rows.map((row) => onMap(row)[0]),
+    y: rows.map((row) => onMap(row)[1]),
+    text: rows.map((row) => String(cell("tree_id", row))),
+    textposition: "top center",
+    textfont: { size: 10, color: INK, shadow: "0 0 2px #fff, 0 0 2px #fff, 0 0 3px #fff" },
+    hovertext: rows.map(
+      (row) => `Tree ${cell("tree_id", row)}<br>DBH ${rounded(dbh[row], 1)} cm<br>Height ${rounded(cell("height_m", row), 1)} m`,
+    ),
+    hoverinfo: "text",
+    marker: {
+      color: "#fff",
+      opacity: 1,
+      line: { color: INK, width: treeCount > 1000 ? 0.5 : 1 },
+      symbol: dbh.map((value) => (value > 0 ? "circle" : "diamond")),
+      size: dbh.map((value) => largest * (value > 0 ? 0.25 + (0.75 * value) / widest : 0.4)),
+    },
+  };
+  const map = await chart("stem-map", [heatmap(data.canopy, "Canopy height (m)", { hoverinfo: "skip" }), stems], mapLayout());
+  map.on("plotly_click", (event) => onPick(event.points[0].pointIndex));
+}
+
+function ringOnStemMap(row) {
+  if (!data.canopy) return;
+  const [xanchor, yanchor] = onMap(row);
+  const size = { xsizemode: "pixel", ysizemode: "pixel", x0: -13, x1: 13, y0: -13, y1: 13 };
+  Plotly.relayout("stem-map", { "shapes[0]": { type: "circle", xanchor, yanchor, ...size, opacity: 1, line: { color: CHOSEN, width: 3 } } });
+}
+
+function drawFoliage(reason) {
+  if (!data.lai) explainEmpty("lai-map", reason);
+  else chart("lai-map", [heatmap(data.lai, "LAI (m²/m²)", { hovertemplate: "LAI %{z:.1f}<extra></extra>" })], mapLayout());
+  if (!data.profile) return explainEmpty("leaf-profile", data.lai ? "No leaves were found." : reason);
+  const layers = {
+    type: "scatter",
+    mode: "lines",
+    x: data.profile.density,
+    y: data.profile.height,
+    fill: "tozerox",
+    fillcolor: "#62a56f55",
+    line: { color: GREEN, width: 2 },
+    hovertemplate: "%{x:.3f} m²/m³ at %{y:.1f} m<extra></extra>",
+  };
+  const fromZero = { rangemode: "tozero", fixedrange: true };
+  chart("leaf-profile", [layers], { xaxis: axis("Leaf area density (m²/m³)", fromZero), yaxis: axis("Height (m)", fromZero) });
+}

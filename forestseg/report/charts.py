@@ -1,0 +1,59 @@
+"""The numbers behind the maps and histograms. They count every tree, listed in the table or not."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from forestseg.ops.raster import Raster
+from forestseg.report.packing import Array, Json, pack
+
+_MOST_BARS = 24
+_INCLINATION_STEP = 10
+
+
+def map_image(raster: Raster | None, most_cells: int) -> Json | None:
+    """A raster averaged down to `most_cells` a side, in 255 steps from 0 to `top`; 255 is no value."""
+    if raster is None or not bool(raster.values.isfinite().any()):
+        return None
+    values = raster.values.numpy()
+    factor = math.ceil(max(values.shape) / most_cells)
+    values = np.pad(values, [(0, -side % factor) for side in values.shape], constant_values=np.nan)
+    blocks = values.reshape(len(values) // factor, factor, -1, factor)
+    known = np.isfinite(blocks).sum((1, 3))
+    mean = (np.nansum(blocks, (1, 3)) / known.clip(min=1)).clip(min=0)
+    top = max(float(mean.max()), 1e-3)
+    return {
+        "left": raster.column * raster.cell,
+        "bottom": raster.row * raster.cell,
+        "cell": factor * raster.cell,
+        "width": mean.shape[1],
+        "top": top,
+        "values": pack(np.where(known > 0, np.rint(mean / top * 254), 255), "u1"),
+    }
+
+
+def histogram(values: Array, least_step: float) -> Json | None:
+    """Counts in classes of a round width that start at 0; None if nothing was measured."""
+    values = values[np.isfinite(values)].clip(min=0)
+    if not len(values):
+        return None
+    widths = (least_step * factor * 10**power for power in range(12) for factor in (1, 2, 5))
+    step = next(width for width in widths if values.max() < width * _MOST_BARS)
+    return {"step": step, "counts": np.bincount((values // step).astype(int)).tolist()}
+
+
+def inclinations(branches: pd.DataFrame | None) -> Json | None:
+    """Counts of branches from upright to hanging; None without branches."""
+    if branches is None or not branches["inclination_deg"].notna().any():
+        return None
+    counts, _ = np.histogram(branches["inclination_deg"].dropna(), np.arange(0, 181, _INCLINATION_STEP))
+    return {"step": _INCLINATION_STEP, "counts": counts.tolist()}
+
+
+def profile(layers: pd.DataFrame | None) -> Json | None:
+    """Leaf area density by height, averaged down to a few hundred layers; None without leaves."""
+    if layers is None or not (layers["leaf_area_density"] > 0).any():
+        return None
+    layers = layers.groupby(np.arange(len(layers)) // math.ceil(len(layers) / 400)).mean()
+    return {"height": pack(layers["height_m"], "f4"), "density": pack(layers["leaf_area_density"], "f4")}

@@ -1,0 +1,76 @@
+"""What a forester needs to check a diameter: the points at breast height, and the stem's other sections."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from forestseg.pipeline import GROUND, NOISE
+from forestseg.report.packing import Array, Json, evenly, pack, pack_starts
+
+HALF_THICKNESS = 0.1
+_BREAST_HEIGHT = 1.3
+_MARGIN = 0.2  # shown around a stem, so that a neighbour or a shrub that misled the fit is seen
+_UNMEASURED_REACH = 0.6
+_NEAREST_STEMS = 3  # a point can be in the picture of this many stems
+_SLICE_POINTS, _SLICE_POINTS_EACH, _SECTIONS = 200_000, 2500, 60_000
+
+
+def breast_slices(xyz: Array, points: Mapping[str, Array], trees: pd.DataFrame) -> Json:
+    """The points in a slice across each stem's axis at breast height, in millimetres from its centre."""
+    centre, frame = _frames(trees)
+    radius = trees["dbh_cm"].to_numpy(float) / 200
+    reach = np.where(np.isfinite(radius), 1.2 * radius + _MARGIN, _UNMEASURED_REACH).clip(max=30)
+    point, row = _near(xyz, points, trees, centre, reach)
+    local = np.einsum("nij,nj->ni", frame[row], xyz[point] - centre[row])
+    inside = (np.abs(local[:, 2]) <= HALF_THICKNESS) & (np.abs(local[:, :2]).max(1) <= reach[row])
+    order = np.flatnonzero(inside)[np.argsort(row[inside], kind="stable")]
+    order = order[evenly(row[order], len(trees), min(_SLICE_POINTS, _SLICE_POINTS_EACH * len(trees)))]
+    point, row = point[order], row[order]
+    return {
+        "thickness": 2 * HALF_THICKNESS,
+        "reach": pack(reach, "f4"),
+        "uv": pack(np.rint(1000 * local[order, :2]), "i2"),
+        "own": pack(points["tree_id"][point] == trees["tree_id"].to_numpy()[row], "u1"),
+        "starts": pack_starts(row, len(trees)),
+    }
+
+
+def stem_sections(stems: pd.DataFrame, row_of_tree: Array) -> Json:
+    """The height in centimetres and the diameter in millimetres of the listed trees' sections."""
+    count = int(row_of_tree.max())
+    stems = stems.assign(row=row_of_tree[stems["tree_id"].to_numpy(int)] - 1)
+    stems = stems[(stems["row"] >= 0) & stems["diameter_cm"].notna()].sort_values(["row", "height_m"])
+    stems = stems.iloc[evenly(stems["row"].to_numpy(), count, _SECTIONS)]
+    return {
+        "height": pack(np.rint(100 * stems["height_m"]).clip(0, 65535), "u2"),
+        "diameter": pack(np.rint(10 * stems["diameter_cm"]).clip(0, 65535), "u2"),
+        "starts": pack_starts(stems["row"].to_numpy(), count),
+    }
+
+
+def _frames(trees: pd.DataFrame) -> tuple[Array, Array]:
+    """(T, 3) centres, and (T, 3, 3) whose rows are east, north and up, tipped to lie along the stem."""
+    centre = trees[["breast_x", "breast_y", "breast_z"]].to_numpy(float)
+    above_foot = trees[["x", "y", "z"]].to_numpy(float) + np.array([0, 0, _BREAST_HEIGHT])
+    lean, azimuth = np.radians(np.nan_to_num(trees[["lean_deg", "lean_azimuth_deg"]].to_numpy(float))).T
+    up = np.column_stack([np.sin(lean) * np.sin(azimuth), np.sin(lean) * np.cos(azimuth), np.cos(lean)])
+    east = np.cross([0.0, 1.0, 0.0], up)
+    east /= np.linalg.norm(east, axis=1, keepdims=True)
+    return np.where(np.isfinite(centre), centre, above_foot), np.stack([east, np.cross(up, east), up], 1)
+
+
+def _near(
+    xyz: Array, points: Mapping[str, Array], trees: pd.DataFrame, centre: Array, reach: Array
+) -> tuple[Array, Array]:
+    """Pairs of a point and a row, among which are the points of each row's slice."""
+    from scipy.spatial import KDTree
+
+    if not len(trees):
+        return np.zeros(0, int), np.zeros(0, int)
+    level, height = centre[:, 2] - trees["z"].to_numpy(float), points["height_above_ground"]
+    band = np.flatnonzero((height >= (level - reach).min() - 0.2) & (height <= (level + reach).max() + 0.2))
+    band = band[~np.isin(points["classification"][band], (GROUND, NOISE))]
+    _, row = KDTree(centre).query(xyz[band], _NEAREST_STEMS, distance_upper_bound=1.5 * reach.max())
+    point, nth = np.nonzero(row < len(centre))
+    return band[point], row[point, nth]

@@ -1,0 +1,169 @@
+"""Clouds to and from Open3D, and its desktop window. Open3D is an extra, imported on first use."""
+
+import os
+import sys
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from forestseg.cloud import PointCloud
+from forestseg.errors import UserError
+from forestseg.pipeline import GROUND
+from forestseg.report import colours
+from forestseg.report.packing import Array
+
+_RGB, _NORMAL = ("red", "green", "blue"), ("normal_x", "normal_y", "normal_z")
+_NEEDS = {
+    "tree": ("tree_id",),
+    "wood": ("wood",),
+    "branch": ("branch_id", "wood"),
+    "rgb": _RGB,
+    "height": (),
+    "intensity": ("intensity",),
+}
+
+
+def load_open3d() -> ModuleType:
+    """The `open3d` module, or an error that says how to get it."""
+    try:
+        import open3d
+    except (ImportError, OSError) as error:
+        if isinstance(error, ModuleNotFoundError) and error.name == "open3d":
+            raise UserError(
+                'This needs Open3D: install it with `pip install "forestseg[open3d]"`. '
+                "A result's report.html has a 3D view that needs only a browser."
+            ) from None
+        raise UserError(
+            f"Open3D is installed but does not load ({error}): on Debian or Ubuntu, run "
+            "`apt install libusb-1.0-0 libgl1 libegl1 libgomp1 libgfortran5`."
+        ) from None
+    return open3d
+
+
+def to_open3d(cloud: PointCloud, colour: str | None = None) -> Any:
+    """An `open3d.geometry.PointCloud` in metres, origin included, with the cloud's normals and colours.
+
+    Args:
+        colour: paint it by `tree`, `wood`, `branch`, `rgb`, `height` or `intensity` instead.
+    """
+    open3d, cloud = load_open3d(), cloud.to("cpu")
+    vectors = open3d.utility.Vector3dVector
+    geometry = open3d.geometry.PointCloud(vectors(cloud.coordinates().numpy()))
+    if _has(cloud, _NORMAL):
+        geometry.normals = vectors(_columns(cloud, _NORMAL))
+    if colour is not None or _has(cloud, _RGB):
+        geometry.colors = vectors(paint(cloud, colour or "rgb"))
+    return geometry
+
+
+def from_open3d(geometry: Any) -> PointCloud:
+    """The cloud of a legacy or tensor Open3D point cloud in metres, with its normals and 16-bit colours."""
+    legacy = geometry.to_legacy() if hasattr(geometry, "to_legacy") else geometry
+    if not isinstance(legacy, load_open3d().geometry.PointCloud):
+        raise UserError(f"from_open3d needs an Open3D point cloud, but got a {type(geometry).__name__}.")
+    fields: dict[str, Array] = {}
+    if legacy.has_normals():
+        fields.update(zip(_NORMAL, np.asarray(legacy.normals).T.astype(np.float32), strict=True))
+    if legacy.has_colors():
+        levels = np.rint(np.asarray(legacy.colors).clip(0, 1).T * 65535).astype(np.int32)
+        fields.update(zip(_RGB, levels, strict=True))
+    return PointCloud.from_coordinates(np.asarray(legacy.points), fields)
+
+
+def colourings(cloud: PointCloud) -> list[str]:
+    """The ways in which this cloud can be painted, the most telling first. LAS fills unused fields with 0."""
+    return [
+        name
+        for name, fields in _NEEDS.items()
+        if _has(cloud, fields) and (not fields or any(cloud.fields[field].numpy().any() for field in fields))
+    ]
+
+
+def paint(cloud: PointCloud, colour: str) -> Array:
+    """(N, 3) red, green and blue from 0 to 1."""
+    if colour not in _NEEDS or not _has(cloud, _NEEDS[colour]):
+        raise UserError(f"This cloud cannot be coloured by {colour}: choose {', '.join(colourings(cloud))}.")
+    if colour == "rgb":
+        rgb = _columns(cloud, _RGB)
+        return rgb / next((full for full in (1, 255) if rgb.max(initial=0) <= full), 65535)
+    if colour in ("height", "intensity"):
+        name = "height_above_ground" if colour == "height" else colour
+        return _ramp((cloud.fields[name] if name in cloud.fields else cloud.xyz[:, 2]).numpy())
+    number = cloud.fields[_NEEDS[colour][0]].numpy().astype(np.int64)
+    distinct = np.array(colours.DISTINCT)[number % len(colours.DISTINCT)]
+    if colour == "wood":
+        rgb = np.where(number[:, None] > 0, colours.WOOD, colours.LEAF)
+    elif colour == "tree":
+        rgb = np.where(number[:, None] > 0, distinct, colours.OTHER)
+    else:
+        rest = np.where(cloud.fields["wood"].numpy()[:, None] > 0, colours.STEM, np.array(colours.LEAF) // 3)
+        rgb = np.where(number[:, None] > 0, distinct, rest)
+    if "classification" in cloud.fields:
+        rgb[cloud.fields["classification"].numpy() == GROUND] = colours.GROUND
+    return rgb / 255
+
+
+def show(cloud: PointCloud, title: str, colour: str, screenshot: Path | None = None) -> None:
+    """Open a window, in which 1, 2, 3... pick among `colourings`; or only save a picture of it."""
+    open3d = load_open3d()
+    vectors = open3d.utility.Vector3dVector
+    # About the origin, because the graphics card draws in float32.
+    geometry = open3d.geometry.PointCloud(vectors(cloud.xyz.double().numpy()))
+    geometry.colors = vectors(paint(cloud, colour))
+
+    def repaint(name: str, _window: Any) -> bool:
+        geometry.colors = vectors(paint(cloud, name))
+        return True
+
+    window = open3d.visualization.VisualizerWithKeyCallback()
+    _open(open3d, partial(window.create_window, title, 1280, 800))
+    try:
+        window.add_geometry(geometry)
+        for number, name in enumerate(colourings(cloud), 1):
+            window.register_key_callback(ord(str(number)), partial(repaint, name))
+        options, camera = window.get_render_option(), window.get_view_control()
+        options.background_color, options.point_size = np.array([22, 32, 29]) / 255, 2.0
+        camera.set_front([-0.44, -0.8, 0.4])
+        camera.set_up([0, 0, 1])
+        camera.set_zoom(0.8)
+        if screenshot is None:
+            window.run()
+        else:
+            window.poll_events()
+            window.capture_screen_image(str(screenshot), do_render=True)
+    finally:
+        window.destroy_window()
+
+
+def _open(open3d: ModuleType, create_window: Callable[[], bool]) -> None:
+    headless = sys.platform == "linux" and not (
+        os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
+    )
+    with open3d.utility.VerbosityContextManager(open3d.utility.VerbosityLevel.Error):
+        if headless or not create_window():
+            raise UserError(
+                "No window could be opened: this needs a display with OpenGL. On a server, open the result's "
+                "report.html in a browser, or run `xvfb-run forestseg view PATH --screenshot view.png`."
+            )
+
+
+def _has(cloud: PointCloud, names: Sequence[str]) -> bool:
+    return all(name in cloud.fields for name in names)
+
+
+def _columns(cloud: PointCloud, names: Sequence[str]) -> Array:
+    return np.column_stack([cloud.fields[name].numpy() for name in names]).astype(np.float64)
+
+
+def _ramp(values: Array) -> Array:
+    """Colours from the 0.5th to the 99.5th percentile, so that strays do not flatten the range."""
+    values = np.nan_to_num(values.astype(np.float64))
+    least, most = np.percentile(values, [0.5, 99.5]) if len(values) else (0, 1)
+    stops = np.linspace(least, max(most, least + 1e-6), len(colours.HEIGHTS))
+    return (
+        np.column_stack([np.interp(values, stops, channel) for channel in np.array(colours.HEIGHTS).T]) / 255
+    )
