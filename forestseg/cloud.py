@@ -1,6 +1,6 @@
 """The point cloud that every stage works on."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -74,11 +74,16 @@ class PointCloud:
 
     @classmethod
     def from_coordinates(
-        cls, coordinates: Any, fields: Mapping[str, Any] | None = None, crs: str | None = None
+        cls,
+        coordinates: Any,
+        fields: Mapping[str, Any] | None = None,
+        crs: str | None = None,
+        origin: Sequence[float] | None = None,
     ) -> "PointCloud":
         """Build a cloud from (N, 3) finite coordinates in metres: an array or a tensor, best float64.
 
-        The origin is the median point, so `xyz` is the same however the cloud is shifted or ordered.
+        Unless given, the origin is the median point, so `xyz` is the same however the cloud is shifted or
+        ordered.
         """
         device = coordinates.device if isinstance(coordinates, Tensor) else "cpu"
         world = torch.as_tensor(coordinates, dtype=torch.float64, device=device)
@@ -87,15 +92,14 @@ class PointCloud:
         if not bool(world.isfinite().all()):
             raise UserError("Coordinates must be finite: drop the rows with NaN or infinity first.")
         xyz = world.new_empty(world.shape, dtype=torch.float32)
-        origin = [0.0, 0.0, 0.0]
-        for axis in range(3):
-            origin[axis] = choose_origin(world[:, axis])
-            xyz[:, axis] = from_origin(world[:, axis], origin[axis])
+        x, y, z = map(choose_origin, world.T) if origin is None else map(float, origin)
+        for axis, start in enumerate((x, y, z)):
+            xyz[:, axis] = from_origin(world[:, axis], start)
         tensors = {name: torch.as_tensor(values, device=device) for name, values in (fields or {}).items()}
         for name, values in tensors.items():
             if len(values) != len(world):
                 raise UserError(f"The field {name!r} has {len(values)} values for {len(world)} points.")
-        return cls(xyz, (origin[0], origin[1], origin[2]), tensors, crs)
+        return cls(xyz, (x, y, z), tensors, crs)
 
     def __len__(self) -> int:
         return len(self.xyz)

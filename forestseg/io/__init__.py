@@ -12,12 +12,16 @@ if TYPE_CHECKING:
     from forestseg.io.geotiff import write_raster as write_raster
     from forestseg.io.options import ReadOptions as ReadOptions
     from forestseg.io.reader import read as read
+    from forestseg.io.stream import Stream as Stream
+    from forestseg.io.stream import probe as probe
     from forestseg.io.table import read_table as read_table
     from forestseg.io.writer import write_points as write_points
 
 _MODULES = {
     "ReadOptions": "options",
+    "Stream": "stream",
     "atomic_path": "atomic",
+    "probe": "stream",
     "input_table": "csv_writer",
     "load_raster": "geotiff",
     "read": "reader",

@@ -2,6 +2,7 @@
 
 import struct
 import warnings
+from functools import cache
 from typing import Any
 
 from pyproj import CRS
@@ -39,16 +40,19 @@ def las_wkt(crs: CRS) -> str:
         return crs.to_wkt()
 
 
+@cache
 def crs_name(wkt: str) -> str:
     """A CRS's name, for people."""
     return CRS(wkt).name
 
 
+@cache
 def is_geographic(wkt: str | None) -> bool:
     """Whether x and y are angles."""
     return wkt is not None and CRS(wkt).is_geographic
 
 
+@cache
 def crs_units(wkt: str | None) -> tuple[float, float] | None:
     """Metres in a unit across and up. Heights share the first unless the CRS has their own."""
     if wkt is None or is_geographic(wkt):
@@ -57,6 +61,7 @@ def crs_units(wkt: str | None) -> tuple[float, float] | None:
     return (factors[0], factors[-1]) if len(factors) > 1 else None
 
 
+@cache
 def same_crs(first: str, second: str) -> bool:
     """Whether two CRSs agree in all that both state, however they are spelled."""
     if first == second:
@@ -105,10 +110,9 @@ def _epsg(code: int | None) -> CRS | None:
 def _crs_of_keys(
     keys: dict[int, int], entries: list[tuple[int, ...]], records: dict[int, bytes]
 ) -> CRS | None:
-    if keys.get(_MODEL_KEY) == _GEOGRAPHIC_MODEL or _PROJECTED_KEY not in keys:
-        geographic = keys.get(_MODEL_KEY, _GEOGRAPHIC_MODEL) == _GEOGRAPHIC_MODEL and _UNIT_KEY not in keys
-        if geographic or keys.get(_MODEL_KEY) == _GEOGRAPHIC_MODEL:
-            return _epsg(keys.get(_GEOGRAPHIC_KEY))
+    projected = _PROJECTED_KEY in keys or _UNIT_KEY in keys
+    if keys.get(_MODEL_KEY, None if projected else _GEOGRAPHIC_MODEL) == _GEOGRAPHIC_MODEL:
+        return _epsg(keys.get(_GEOGRAPHIC_KEY))
     crs = _epsg(keys.get(_PROJECTED_KEY))
     unit = _METRES_PER_EPSG_UNIT.get(keys.get(_UNIT_KEY, 0))
     if crs is None:

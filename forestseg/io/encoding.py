@@ -1,6 +1,7 @@
 """Find out how a text file was saved, and open it."""
 
 import codecs
+import io
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -88,3 +89,24 @@ def open_text(path: Path, encoding: Encoding) -> Iterator[TextIO]:
             yield stream
     except UnicodeError:
         raise damaged(path, f"it is not whole {encoding.name} text") from None
+
+
+def read_header(path: Path, last_word: str) -> tuple[list[str], int]:
+    """The lines of text up to the one that starts with `last_word`, and the offset of what follows it."""
+    with path.open("rb") as stream:
+        sample = stream.read(_SAMPLE_BYTES)
+    end = re.search(rb"(?:^|[\r\n])[ \t]*" + last_word.encode() + rb"\b[^\r\n]*[\r\n]", sample)
+    if end is None:
+        raise damaged(path, f"its header has no line {last_word}")
+    # Binary data may well begin with a line feed, which belongs to the header only if its lines end in CR LF.
+    size = end.end() + (b"\r\n" in sample[: end.start() + 1] and sample[end.end() - 1 :].startswith(b"\r\n"))
+    return [line.decode("utf-8-sig", "replace").strip() for line in sample[:size].splitlines()], size
+
+
+@contextmanager
+def open_ascii(path: Path, start: int) -> Iterator[TextIO]:
+    """The lines of a file from an offset on."""
+    with path.open("rb") as stream:
+        stream.seek(start)
+        with io.TextIOWrapper(stream, "utf-8", "replace") as text:
+            yield text

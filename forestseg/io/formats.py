@@ -1,5 +1,6 @@
 """Choose a file's reader, and apply the options that hold for every format."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 from importlib import import_module
@@ -15,12 +16,14 @@ from forestseg.io.part import ALL, Part, damaged
 
 _SIGNATURES = {b"LASF": "las", b"ply": "ply", b"ASTM-E57": "e57", b"\x93NUMPY": "npy", b"# .PCD": "pcd"}
 _BY_SUFFIX = {".pcd": "pcd", ".ptx": "ptx", ".pts": "pts", ".npz": "npy", ".ply": "ply"}
+# Metres: beyond the range of any terrestrial scanner.
+_SCANNER_REACH = 10_000.0
 _MUST_BE_SIGNED = (".las", ".laz", ".e57", ".npy")
 
 
 def input_files(paths: PathLike | Sequence[PathLike]) -> list[Path]:
     """One path or several, each checked, none twice."""
-    files = [input_file(path) for path in (paths if isinstance(paths, list | tuple) else _listed(paths))]
+    files = [input_file(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
     if not files:
         raise UserError("No input was given: name at least one point cloud.")
     seen = set()
@@ -29,10 +32,6 @@ def input_files(paths: PathLike | Sequence[PathLike]) -> list[Path]:
             raise UserError(f"{file} is given twice: name each input once.")
         seen.add(file.resolve())
     return files
-
-
-def _listed(paths: PathLike | Sequence[PathLike]) -> list[PathLike]:
-    return [paths] if isinstance(paths, str) or hasattr(paths, "__fspath__") else list(paths)  # type: ignore[list-item]
 
 
 def format_of(path: Path) -> str:
@@ -54,7 +53,7 @@ def read_parts(path: Path, options: ReadOptions) -> list[Part]:
     """The valid points of a file, one part for each scan in it."""
     name = format_of(path)
     parts = getattr(import_module(f"forestseg.io.{name}"), f"read_{name}")(path, options)
-    valid = [_without_invalid(part) for part in parts]
+    valid = [_without_false_scanner(_without_invalid(part)) for part in parts]
     total, kept = sum(part.count for part in parts), sum(part.count for part in valid)
     if kept < total:
         warn(f"Dropped {total - kept:,} of the {total:,} points in {path}: a coordinate is NaN or infinite.")
@@ -62,14 +61,23 @@ def read_parts(path: Path, options: ReadOptions) -> list[Part]:
 
 
 def _without_invalid(part: Part) -> Part:
-    if part.header is not None:
-        if (np.abs(part.header.scales) * 2**31 + np.abs(part.header.offsets) > 1e6 * MAX_COORDINATE).any():
-            raise damaged(part.path, "its scales or offsets are not usable numbers")
+    if part.header is not None:  # LAS holds integers
         return part
     valid = np.ones(part.count, bool)
     for axis in part.axes:
         valid &= np.abs(axis(ALL)) <= MAX_COORDINATE
     return part if valid.all() else part.take(valid)
+
+
+def _without_false_scanner(part: Part) -> Part:
+    """Programs that move the points of a scan to the map often leave its scanner at 0, 0, 0."""
+    if part.header is not None or part.scanners is None or not part.count:
+        return part
+    sample = part.coordinates(slice(None, None, max(part.count // 1000, 1)))
+    nearest = np.linalg.norm(sample - part.scanners[0], axis=1).min()
+    return (
+        part if nearest <= max(_SCANNER_REACH, np.ptp(sample, axis=0).max()) else replace(part, scanners=None)
+    )
 
 
 def apply_options(parts: list[Part], options: ReadOptions) -> list[Part]:

@@ -14,7 +14,7 @@ import numpy as np
 
 from forestseg.errors import UserError, warn
 from forestseg.io.crs import las_crs
-from forestseg.io.limits import require_memory
+from forestseg.io.limits import MAX_COORDINATE, require_memory
 from forestseg.io.names import standard_names
 from forestseg.io.options import ReadOptions
 from forestseg.io.part import NORMALS, Column, Part, blame_file, damaged, require_points
@@ -33,17 +33,37 @@ def read_las(path: Path, options: ReadOptions) -> list[Part]:
         return [las_part(path, header, read_records(path, reader, header.point_count))]
 
 
+def las_chunks(path: Path, size: int, coordinates_only: bool = False) -> Iterator[Part]:
+    """The file's points, `size` at a time; one empty part if it has none.
+
+    Args:
+        coordinates_only: save time by leaving the other fields of a LAZ file undefined.
+    """
+    with open_las(path, coordinates_only) as reader:
+        header = reader.header
+        for start in range(0, max(header.point_count, 1), size):
+            yield las_part(path, header, read_records(path, reader, min(size, header.point_count - start)))
+
+
 @contextmanager
-def open_las(path: Path) -> Iterator[laspy.LasReader]:
+def open_las(path: Path, coordinates_only: bool = False) -> Iterator[laspy.LasReader]:
     """A reader whose header has been checked against the size of the file."""
     size = path.stat().st_size
     with path.open("rb") as stream:
         with blame_file(path):
             _check_layout(path, stream, size)
             stream.seek(0)
-            reader = laspy.LasReader(stream, closefd=False, laz_backend=laspy.LazBackend.LazrsParallel)
+            layers = laspy.DecompressionSelection
+            reader = laspy.LasReader(
+                stream,
+                closefd=False,
+                laz_backend=laspy.LazBackend.LazrsParallel,
+                decompression_selection=layers.base() | layers.Z if coordinates_only else layers.all(),
+            )
             header = reader.header
-            if not (np.isfinite([*header.scales, *header.offsets]).all() and header.scales.all()):
+            if not (
+                header.scales.all() and (np.abs([*header.scales, *header.offsets]) < MAX_COORDINATE).all()
+            ):
                 raise damaged(path, "its scales or offsets are not usable numbers")
             if header.point_count:
                 require_points(path, header.point_count, _room(path, stream, header, size))
@@ -108,9 +128,8 @@ def las_part(path: Path, header: laspy.LasHeader, records: np.ndarray) -> Part:
     """Describe packed points without unpacking them."""
 
     def coordinate(axis: int, rows: slice) -> np.ndarray:
-        with np.errstate(over="ignore"):
-            values = records["XYZ"[axis]][rows] * header.scales[axis]
-            values += header.offsets[axis]
+        values = records["XYZ"[axis]][rows] * header.scales[axis]
+        values += header.offsets[axis]
         return values
 
     def unpack(name: str, rows: slice) -> np.ndarray:
@@ -133,11 +152,8 @@ def las_part(path: Path, header: laspy.LasHeader, records: np.ndarray) -> Part:
         scanners = np.array(notes["scanners"], np.float64).reshape(-1, 3) if notes.get("scanners") else None
         low, high = notes.get("intensity_range") or (0, 0)
         computed = tuple(notes.get("computed", ()))
-    if (
-        crs is None
-        and header.vlrs.get("WktCoordinateSystemVlr")
-        and header.vlrs.get("WktCoordinateSystemVlr")[0].string.strip("'\" ")
-    ):
+    stated = header.vlrs.get("WktCoordinateSystemVlr")
+    if crs is None and stated and stated[0].string.strip("'\" "):
         warn(
             f"The CRS of {path} is not readable, so it is taken to have none. Name it with "
             "read.crs=EPSG:CODE."

@@ -47,17 +47,11 @@ def choose_lattice(parts: list[Part], max_decimals: int = _FINEST_DECIMALS) -> L
 
 
 def _telling_values(part: Part, axis: int) -> np.ndarray:
-    """Values that need the same lattice as the part. A LAS part may be just the start of its file."""
-    values, header = part.axes[axis](ALL), part.header
-    if header is None or not part.count:
+    """Values that need the same lattice as the part, which for LAS may be just a sample of its file."""
+    values = part.axes[axis](ALL)
+    if part.header is None or not part.count:
         return values
-    scale = header.scales[axis]
-    ends = [values.min(), values.max(), values[0] + scale]
-    if part.count < header.point_count:
-        ends += [
-            values[0] + np.rint((end[axis] - values[0]) / scale) * scale for end in (header.mins, header.maxs)
-        ]
-    return np.array(ends)
+    return np.array([values.min(), values.max(), values[0] + part.header.scales[axis]])
 
 
 def _axis_lattice(runs: list[np.ndarray], max_decimals: int) -> tuple[float, float, float]:

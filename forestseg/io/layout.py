@@ -8,6 +8,7 @@ from typing import Any
 
 import laspy
 import numpy as np
+from laspy.point.dims import OLD_LASPY_NAMES
 from laspy.vlrs.known import WktCoordinateSystemVlr
 from laspy.vlrs.vlrlist import VLRList
 
@@ -64,7 +65,7 @@ def plan_layout(
     names = list(dict.fromkeys(name for part in parts for name in part.columns))
     point_format = laspy.PointFormat(_point_format(parts, [*names, *added]))
     standard = {dimension.name: dimension for dimension in point_format.dimensions}
-    taken = {*standard, *point_format.dtype().names, "x", "y", "z"}
+    taken = {*standard, *point_format.dtype().names, *OLD_LASPY_NAMES, "x", "y", "z"}
     new = {name if name in standard else distinct(name, taken, _NAME_BYTES): name for name in added}
     replaced = _replaced(added)
     kept, stretched, exact, extras = {}, {}, [], []
@@ -118,13 +119,14 @@ def _point_format(parts: list[Part], names: list[str]) -> int:
 
 
 def _fits(part: Part, dimension: Any) -> bool:
-    if dimension.kind == laspy.DimensionKind.FloatingPoint:
-        return part.columns[dimension.name](slice(0)).ndim == 1
-    values = part.columns[dimension.name](ALL if part.header is None else slice(1000))
-    if values.ndim != 1 or (part.header is not None and values.dtype.kind == "f"):
-        return False
-    if part.header is not None and f"source_{dimension.name}" in part.header.point_format.dimension_names:
-        values = part.columns[dimension.name](ALL)
+    """Whether the standard dimension holds every value of the part's field of that name exactly."""
+    name = dimension.name
+    if part.header is not None and name in part.header.point_format.standard_dimension_names:
+        moved = f"source_{name}"  # by an earlier run, since it did not fit
+        return moved in part.columns or moved not in part.header.point_format.dimension_names
+    values = part.columns[name](ALL)
+    if values.ndim != 1 or dimension.kind == laspy.DimensionKind.FloatingPoint:
+        return values.ndim == 1
     whole = values.dtype.kind != "f" or bool((values == np.rint(values)).all())
     return whole and (
         not len(values) or bool(dimension.min <= values.min() and values.max() <= dimension.max)
@@ -173,6 +175,8 @@ def _packing(dimension: Any) -> tuple[object, ...]:
 
 def storable(dtype: np.dtype, shape: tuple[int, ...] = ()) -> np.dtype:
     """The nearest type that LAS has, for one point's values."""
+    if dtype.kind not in "biuf" or len(shape) > 1 or (shape > (3,) and dtype != np.uint8):
+        raise UserError(f"A LAS field holds up to 3 numbers a point, not {dtype} of shape {shape}: split it.")
     dtype = np.dtype({"bool": "u1", "float16": "f4"}.get(dtype.name, dtype.name))
     return np.dtype((dtype, shape)) if shape else dtype
 

@@ -1,6 +1,6 @@
 """The points of one file, or of one scan in it, as they are stored."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from forestseg.errors import UserError
+from forestseg.errors import UserError, warn
 from forestseg.io.names import AXES, standard_names
 
 Column = Callable[[slice], np.ndarray]
@@ -17,6 +17,8 @@ Column = Callable[[slice], np.ndarray]
 
 ALL = slice(None)
 NORMALS = ("normal_x", "normal_y", "normal_z")
+# Coordinates in steps of more than this blur a stem.
+_COARSE_STEP = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +59,7 @@ class Part:
                 "coordinates."
             )
         coordinates = [named.pop(axis) for axis in AXES]
+        _warn_if_rounded(path, coordinates)
         axes = tuple(partial(_as_float64, values) for values in coordinates)
         columns = {name: values.__getitem__ for name, values in named.items()}
         return cls(path, format, len(coordinates[0]), axes, columns, **facts)
@@ -77,9 +80,27 @@ class Part:
         return replace(self, count=len(axes[0](ALL)), axes=axes, columns=columns, records=records)
 
 
+def _warn_if_rounded(path: Path, coordinates: list[np.ndarray]) -> None:
+    singles = [values[:1000] for values in coordinates if values.dtype.name == "float32"]
+    with np.errstate(invalid="ignore", over="ignore"):
+        steps = np.spacing(np.abs(np.concatenate([np.empty(0, "f4"), *singles])))
+    if (steps > _COARSE_STEP).sum() > len(steps) / 6:
+        warn(
+            f"{path} holds large coordinates in single precision, which has rounded them to steps of up to "
+            f"{np.nanquantile(steps, 0.9):.2g}. Export it again in double precision, or as LAS."
+        )
+
+
 def _as_float64(values: np.ndarray, rows: slice) -> np.ndarray:
     with np.errstate(invalid="ignore"):  # a signalling NaN
         return np.asarray(values[rows], np.float64)
+
+
+def turn_normals(normals: Sequence[np.ndarray], matrix: np.ndarray) -> np.ndarray:
+    """(3, N) float32: the (3, N) normals of surfaces whose points were multiplied by the (3, 3) matrix."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        turned = np.linalg.inv(matrix).T @ np.array(normals, np.float64)
+        return np.asarray(turned / np.maximum(np.linalg.norm(turned, axis=0), 1e-30), np.float32)
 
 
 def damaged(path: Path, reason: str) -> UserError:

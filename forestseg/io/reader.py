@@ -37,9 +37,14 @@ def read(paths: PathLike | Sequence[PathLike], **options: Any) -> PointCloud:
     parts = merge_parts(
         apply_options([part for file in files for part in read_parts(file, settings)], settings)
     )
-    if not any(part.count for part in parts):
-        raise UserError(f"{', '.join(map(str, files))} holds no points: check how it was exported.")
+    require_some_points(parts)
     return assemble(parts, choose_frame(parts, settings))
+
+
+def require_some_points(parts: list[Part]) -> None:
+    """Refuse inputs that are all empty."""
+    if not any(part.count for part in parts):
+        raise UserError(f"{parts[0].path} is empty: it holds no points. Check how it was exported.")
 
 
 def assemble(parts: list[Part], frame: Frame, origin: Sequence[float] | None = None) -> PointCloud:

@@ -14,8 +14,9 @@ import pandas as pd
 from forestseg.errors import UserError, warn
 from forestseg.io.dialect import Dialect, is_filler, split
 from forestseg.io.numerals import is_missing, is_number, parse_number
-from forestseg.io.part import damaged
+from forestseg.io.part import damaged, require_points
 
+MIN_ROW_BYTES = len("0 0 0")
 _BLOCK_LINES = 100_000
 # A stretch that pandas refuses is split until it is this short.
 _FEW_LINES = 400
@@ -142,3 +143,25 @@ def _is_prose(cells: list[str], numeric: tuple[bool, ...]) -> bool:
     wordy = not first or (first[0].isalpha() and not is_missing(first) and not is_number(first))
     numbers = sum(is_number(cell) or is_missing(cell) for cell in cells if cell.strip("-"))
     return bool(wordy and (first or len(cells[0]) > 2) and numbers < 2 and "".join(cells).isprintable())
+
+
+def read_typed_rows(
+    path: Path, lines: Iterator[str], dtype: np.dtype, count: int, first_line: int
+) -> dict[str, np.ndarray]:
+    """The next `count` rows, whose columns a header has declared. Decimals keep all their digits."""
+    names = dtype.names or ()
+    require_points(path, count, path.stat().st_size // max(2 * len(names) - 1, 1))
+    parser = RowParser(path, Dialect(" ", (True,) * len(names)))
+    blocks, done = [np.empty((0, len(names)))], 0
+    while done < count and (block := list(islice(lines, min(count - done, _BLOCK_LINES)))):
+        if "," in block[0]:  # written under a locale with decimal commas
+            parser.decimal = ","
+        blocks.append(parser.read(block, first_line))
+        done, first_line = done + len(blocks[-1]), first_line + len(block)
+    require_points(path, count, done)
+    arrays = dict(zip(names, np.concatenate(blocks).T, strict=True))
+    for name, values in arrays.items():
+        with np.errstate(invalid="ignore"):
+            if dtype[name].kind != "f" and ((declared := values.astype(dtype[name])) == values).all():
+                arrays[name] = declared
+    return arrays

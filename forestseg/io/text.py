@@ -13,8 +13,8 @@ from forestseg.io.encoding import detect_encoding, open_text
 from forestseg.io.names import AXES, SPELLINGS, standard_names
 from forestseg.io.numerals import doubtful_mark, groups_with, proven_marks
 from forestseg.io.options import ReadOptions
-from forestseg.io.part import Part
-from forestseg.io.rows import RowParser
+from forestseg.io.part import Part, require_points
+from forestseg.io.rows import MIN_ROW_BYTES, RowParser
 
 _KNOWN = {spelling for spellings in SPELLINGS.values() for spelling in spellings} | {"e", "n"}
 _MAX_PREAMBLE_LINES = 10_000
@@ -48,6 +48,7 @@ def read_numbers(
             counts += [
                 int(cells[0]) for cells in before if "".join(cells).isdecimal() and len(cells[0]) < 19
             ][-1:]
+        require_points(path, sum(counts or ()), path.stat().st_size // MIN_ROW_BYTES)
         decimal, grouping = number_style([cell for cells in rows for cell in cells], options)
         parser = RowParser(path, dialect, decimal, grouping, counts)
         return parser.read(chain(lines[dialect.start :], stream), dialect.start + 1), dialect

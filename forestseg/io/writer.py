@@ -122,10 +122,7 @@ def _pack(part: Part, rows: slice, layout: Layout) -> laspy.ScaleAwarePointRecor
         copied = set(point_format.standard_dimension_names)
     for axis, name in enumerate("XYZ"):
         if not copied or not lattice.is_that_of(part):
-            steps = np.rint((part.axes[axis](rows) - lattice.offsets[axis]) / lattice.scales[axis])
-            if np.abs(steps).max() >= 2**31:
-                raise UserError(f"The bounds in the header of {part.path} are far too small: repair them.")
-            packed[name] = steps
+            packed[name] = np.rint((part.axes[axis](rows) - lattice.offsets[axis]) / lattice.scales[axis])
         if layout.exact_coordinates:
             packed[f"source_{name.lower()}"] = part.axes[axis](rows)
     for place, name in layout.kept.items():

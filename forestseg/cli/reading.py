@@ -1,0 +1,48 @@
+"""The `read.*` settings of the commands that take no others."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from forestseg.errors import UserError, collect_warnings, warn
+
+_READ_KEY = re.compile(r"\bread\.(?=encoding|delimiter|decimal|columns)")
+
+
+def read_settings(words: Sequence[str], groups: Sequence[str] = ("read",)) -> list[dict[str, Any]]:
+    """For each group, the read options that the words set in it. Any other word is refused."""
+    for word in words:
+        if word.partition(".")[0] not in groups:
+            allowed = " and ".join(f"{group}.*" for group in groups)
+            raise UserError(f"This command has no key {word.partition('=')[0]}: it takes only {allowed}.")
+    settings: list[dict[str, Any]] = []
+    for group in groups:
+        own = [f"read.{word.partition('.')[2]}" for word in words if word.startswith(f"{group}.")]
+        with keys_of(group):
+            settings.append(_compose(own) if own else {})
+    return settings
+
+
+def _compose(words: list[str]) -> dict[str, Any]:
+    from omegaconf import OmegaConf
+
+    from forestseg.config.compose import compose
+    from forestseg.io.options import ReadOptions
+
+    settings: Any = OmegaConf.to_container(compose("config", words).read, resolve=True)
+    ReadOptions.from_mapping(settings)
+    return dict(settings)
+
+
+@contextmanager
+def keys_of(group: str) -> Iterator[None]:
+    """Have the block's errors and warnings name `<group>.*` keys: a command's second file has its own."""
+    try:
+        with collect_warnings() as warnings:
+            yield
+    except UserError as error:
+        raise UserError(_READ_KEY.sub(f"{group}.", str(error))) from error
+    finally:
+        for message in warnings:
+            warn(_READ_KEY.sub(f"{group}.", message))
