@@ -23,7 +23,7 @@ def main(args: argparse.Namespace) -> int:
 
     from forestseg.config.build import check_settings
     from forestseg.config.compose import compose
-    from forestseg.outputs import atomic_file, check_output_file
+    from forestseg.io.atomic import atomic_path, check_output
     from forestseg.simulate import grow_plot, sample, simulate_plot
     from forestseg.simulate.export import Survey, cloud_writers, output_paths, scan_writers
 
@@ -43,7 +43,7 @@ def main(args: argparse.Namespace) -> int:
         settings["trees"] = [_tree(tree, settings["kind"]) for tree in settings["trees"]]
     paths = output_paths(args.output, survey)
     for path in paths:
-        check_output_file(path, overwrite=args.overwrite)
+        check_output(path, (), args.overwrite)
 
     with progress() as step:
         with step("grow"):
@@ -59,7 +59,7 @@ def main(args: argparse.Namespace) -> int:
         # No file takes its name until all are written, so a cloud never stands beside another's truth.
         with step("write"), ExitStack() as files:
             for path, write in zip(paths, writers, strict=True):
-                write(files.enter_context(atomic_file(path)))
+                write(files.enter_context(atomic_path(path)))
     trees = forest.trees
     print_figures(
         {
