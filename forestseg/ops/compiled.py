@@ -37,18 +37,6 @@ def nearest(
     return index, distance
 
 
-def within(
-    xyz: Tensor, radius: float, query: Tensor, batch: Tensor | None, query_batch: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    from scipy.spatial import cKDTree
-
-    points, queries, reach = _apart(xyz, query, batch, query_batch)
-    tree = cKDTree(points, balanced_tree=False)
-    other = tree if query is xyz else cKDTree(queries, balanced_tree=False)
-    pairs = other.sparse_distance_matrix(tree, min(radius, reach), output_type="ndarray")
-    return torch.from_numpy(pairs["i"].copy()), torch.from_numpy(pairs["j"].copy())
-
-
 def components(source: Tensor, target: Tensor, count: int) -> Tensor:
     """(count,) component of each node, numbered by lowest member."""
     from scipy.sparse.csgraph import connected_components

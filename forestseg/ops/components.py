@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from forestseg.errors import UserError
-from forestseg.ops import compiled
+from forestseg.ops import compiled, relaxation
+from forestseg.ops.backend import backend_for
 from forestseg.ops.chunks import map_chunks
 from forestseg.ops.graph import check_edges
 from forestseg.ops.neighbours import knn
@@ -29,7 +30,8 @@ def connected_components(source: Tensor, target: Tensor, count: int) -> Tensor:
     source, target, _ = check_edges(source, target, None, count)
     if not len(source):
         return torch.arange(count, device=source.device)
-    return compiled.components(source, target, count)
+    solve = compiled.components if backend_for(source.device) == "compiled" else relaxation.components
+    return solve(source, target, count)
 
 
 def voxel_components(voxels: Voxels, connectivity: int = 26) -> Tensor:

@@ -7,7 +7,13 @@ import torch
 from torch import Tensor
 
 from forestseg.errors import UserError
-from forestseg.ops import compiled
+from forestseg.ops import compiled, pyg, search
+from forestseg.ops.backend import backend_for
+from forestseg.ops.chunks import map_chunks
+
+_NEAREST = {"compiled": compiled.nearest, "tensor": search.nearest, "torch_cluster": pyg.nearest}
+# No compiled library lists pairs faster than the tensor search does.
+_WITHIN = {"compiled": search.within, "tensor": search.within, "torch_cluster": pyg.within}
 
 
 class Neighbours(NamedTuple):
@@ -52,7 +58,7 @@ def knn(
     if not len(xyz) or not len(query):
         distance = xyz.new_full((len(query), k), math.inf)
         return Neighbours(torch.full_like(distance, -1, dtype=torch.int64), distance)
-    index, distance = compiled.nearest(xyz, k, query, batch, query_batch, limit)
+    index, distance = _NEAREST[backend_for(xyz.device)](xyz, k, query, batch, query_batch, limit)
     if limit < math.inf:
         beyond = distance > limit
         index.masked_fill_(beyond, -1)
@@ -78,10 +84,19 @@ def radius_search(
     if not len(xyz) or not len(query):
         none = xyz.new_empty(0, dtype=torch.int64)
         return Pairs(none, none.clone(), xyz.new_empty(0))
-    rows, index = compiled.within(xyz, radius, query, batch, query_batch)
-    order = (rows * len(xyz) + index).argsort()
-    rows, index = rows[order], index[order]
-    return Pairs(rows, index, (query[rows] - xyz[index]).norm(dim=1))
+    # Each backend rounds in its own way, so all search a little farther and the same test decides.
+    rows, index = _WITHIN[backend_for(xyz.device)](xyz, radius * 1.0001 + 1e-12, query, batch, query_batch)
+    bits = len(xyz).bit_length()
+    keys = rows.bitwise_left_shift_(bits).bitwise_or_(index).sort().values
+    rows, index = keys >> bits, keys.bitwise_and_((1 << bits) - 1)
+    distance = xyz.new_empty(len(rows))
+
+    def measure(chunk: slice) -> None:
+        distance[chunk] = (query.index_select(0, rows[chunk]) - xyz.index_select(0, index[chunk])).norm(dim=1)
+
+    map_chunks(measure, len(rows), 48, xyz.device)
+    kept = (distance <= radius).nonzero()[:, 0]
+    return Pairs(rows.index_select(0, kept), index.index_select(0, kept), distance.index_select(0, kept))
 
 
 def _checked_distance(distance: float) -> float:
@@ -101,7 +116,7 @@ def _checked(
         query = query.detach().to(xyz.dtype)
     if xyz.ndim != 2 or xyz.shape[1] not in (2, 3) or query.shape[1:] != xyz.shape[1:]:
         raise UserError(
-            f"Points and queries must both be (N, 3) or (N, 2), not {tuple(xyz.shape)} and {tuple(query.shape)}."
+            f"Points and queries must both be (N, 3) or (N, 2), not {[*xyz.shape]} and {[*query.shape]}."
         )
     if (batch is None) != (query_batch is None):
         raise UserError("A search with queries needs both batch and query_batch, or neither.")
@@ -109,6 +124,8 @@ def _checked(
         if batch.shape != (len(xyz),) or query_batch.shape != (len(query),):
             raise UserError("A batch must have one number for each point.")
         batch, query_batch = batch.long(), query_batch.long()
+        if len(batch) and len(query_batch) and int(batch.min().minimum(query_batch.min())) < 0:
+            raise UserError("Batch numbers must be 0 or more: leave out the points that belong to no batch.")
     if not math.isfinite(xyz.sum() if query is xyz else xyz.sum() + query.sum()):
         raise UserError("A neighbour search was given NaN or infinite coordinates: drop those points first.")
     return xyz, query, batch, query_batch

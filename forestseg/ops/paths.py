@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from forestseg.errors import UserError
-from forestseg.ops import compiled
+from forestseg.ops import compiled, relaxation
+from forestseg.ops.backend import backend_for
 from forestseg.ops.chunks import map_chunks
 from forestseg.ops.graph import check_edges, find_roots, subtree_max, subtree_sum
 
@@ -83,7 +84,8 @@ def breadth_first(source: Tensor, target: Tensor, count: int, seeds: Tensor) -> 
 def _distances(source: Tensor, target: Tensor, weight: Tensor, start: Tensor, directed: bool) -> Tensor:
     if not len(source):
         return start
-    return compiled.distances(source, target, weight, start, directed)
+    solve = compiled.distances if backend_for(start.device) == "compiled" else relaxation.distances
+    return solve(source, target, weight, start, directed)
 
 
 def _parents(

@@ -1,0 +1,66 @@
+"""A stand-in for CUDA on a machine without one: code that passes here keeps to its input's device.
+
+Make the inputs and build the stages first, then run them `with cuda_standin():`.
+"""
+
+from contextlib import contextmanager
+
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
+
+from forestseg.ops.backend import use_backend
+from forestseg.ops.chunks import gpu_sized_chunks
+from forestseg.ops.counting import EagerDispatchMode, count_operators
+
+LEAVES_THE_DEVICE = (torch.Tensor.numpy, torch.Tensor.cpu, torch.Tensor.__array__)
+CPU_ONLY = {"histogram", "histogramdd", "_histogramdd_bin_edges", "_histogramdd_from_bin_cts"}
+FLOAT_ONLY = {
+    *("mm", "bmm", "mv", "dot", "addmm", "addmv", "baddbmm", "matmul", "convolution"),
+    *("max_pool2d_with_indices", "max_pool3d_with_indices", "avg_pool2d", "avg_pool3d"),
+}
+BATCHED_SOLVERS = {"_linalg_eigh", "linalg_eigh", "linalg_eigvalsh", "linalg_eig"}
+
+
+class WouldFailOnCuda(AssertionError):
+    pass
+
+
+@contextmanager
+def cuda_standin():
+    """Run the code path of CUDA on CPU tensors, and fail on whatever would fail, or leave the device, there."""
+    with use_backend("tensor"), gpu_sized_chunks(), torch.device("meta"), _StayOnDevice(), _CudaKernels():
+        yield
+
+
+@contextmanager
+def gpu_counts():
+    """Gives the `.calls` and `.syncs` that the block would make on a GPU."""
+    with use_backend("tensor"), gpu_sized_chunks(), count_operators() as counts:
+        yield counts
+
+
+class _StayOnDevice(TorchFunctionMode):
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        if func in LEAVES_THE_DEVICE:
+            raise WouldFailOnCuda(f"Tensor.{func.__name__} takes data off the device")
+        result = func(*args, **kwargs or {})
+        if isinstance(result, torch.Tensor) and result.is_meta:
+            raise WouldFailOnCuda(f"{func.__name__} made a tensor without device=")
+        return result
+
+
+class _CudaKernels(EagerDispatchMode):
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        name, kwargs = func.overloadpacket.__name__.rstrip("_"), kwargs or {}
+        if name in CPU_ONLY or (name == "linalg_lstsq" and kwargs.get("driver") not in (None, "gels")):
+            raise WouldFailOnCuda(f"{name} has no such CUDA kernel")
+        if name in FLOAT_ONLY and not all(
+            t.is_floating_point() for t in tree_leaves(args) if torch.is_tensor(t)
+        ):
+            raise WouldFailOnCuda(f"{name} has no CUDA kernel for integers")
+        if name in ("scatter_reduce", "index_reduce") and args[0].dtype == torch.bool:
+            raise WouldFailOnCuda(f"{name} has no CUDA kernel for bool")
+        if name in BATCHED_SOLVERS and args[0].ndim > 2:
+            raise WouldFailOnCuda(f"{name} fails on large batches on CUDA: use ops.pca.eigh3")
+        return func(*args, **kwargs)
