@@ -11,6 +11,7 @@ import numpy as np
 from forestseg.errors import UserError, warn
 from forestseg.io.atomic import PathLike, input_file
 from forestseg.io.limits import MAX_COORDINATE
+from forestseg.io.merge import merge_parts
 from forestseg.io.options import ReadOptions
 from forestseg.io.part import ALL, Part, damaged
 
@@ -47,6 +48,19 @@ def format_of(path: Path) -> str:
     if suffix in _MUST_BE_SIGNED:
         raise damaged(path, f"it does not begin as a {suffix} file does")
     return _BY_SUFFIX.get(suffix, "text")
+
+
+def read_plot(paths: PathLike | Sequence[PathLike], options: ReadOptions) -> list[Part]:
+    """The merged parts of all inputs."""
+    parts = [part for file in input_files(paths) for part in read_parts(file, options)]
+    require_some_points(parts)
+    return merge_parts(apply_options(parts, options))
+
+
+def require_some_points(parts: list[Part]) -> None:
+    """Refuse inputs that are all empty."""
+    if not any(part.count for part in parts):
+        raise UserError(f"{parts[0].path} is empty: it holds no points. Check how it was exported.")
 
 
 def read_parts(path: Path, options: ReadOptions) -> list[Part]:

@@ -26,8 +26,10 @@ class Lattice:
     def is_that_of(self, part: Part) -> bool:
         """Whether the part's packed coordinates can be copied as they are."""
         header = part.header
-        return header is not None and bool(
-            (header.scales == self.scales).all() and (header.offsets == self.offsets).all()
+        return (
+            header is not None
+            and not part.moved
+            and bool((header.scales == self.scales).all() and (header.offsets == self.offsets).all())
         )
 
 
@@ -49,7 +51,7 @@ def choose_lattice(parts: list[Part], max_decimals: int = _FINEST_DECIMALS) -> L
 def _telling_values(part: Part, axis: int) -> np.ndarray:
     """Values that need the same lattice as the part, which for LAS may be just a sample of its file."""
     values = part.axes[axis](ALL)
-    if part.header is None or not part.count:
+    if part.header is None or part.moved or not part.count:
         return values
     return np.array([values.min(), values.max(), values[0] + part.header.scales[axis]])
 

@@ -17,7 +17,7 @@ from forestseg.io.crs import las_crs
 from forestseg.io.las import NOTES_RECORD, NOTES_USER, NOTES_VERSION
 from forestseg.io.lattice import Lattice
 from forestseg.io.names import distinct
-from forestseg.io.part import ALL, Part
+from forestseg.io.part import ALL, NORMALS, Part
 
 # The fields that forestseg computes, each of which depends on those before it.
 OUTPUT_FIELDS = {
@@ -153,9 +153,10 @@ def _extra_dimension(place: str, name: str, holders: list[Part]) -> laspy.ExtraB
         for part in holders
     ]
     first = own[0]
+    rewritten = name == "scan_id" or (name in NORMALS and holders[0].moved)
     if (
         first is not None
-        and name != "scan_id"
+        and not rewritten
         and all(d is not None and _packing(d) == _packing(first) for d in own)
     ):
         return laspy.ExtraBytesParams(

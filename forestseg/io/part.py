@@ -34,6 +34,7 @@ class Part:
         scanners: (S, 3) float64 positions; with several, the column `scan_id` picks a row.
         computed: the fields that an earlier run of forestseg wrote.
         header, records: of a LAS file: its laspy header and packed points.
+        moved: whether the coordinates and normals are no longer those in `records`.
     """
 
     path: Path
@@ -48,6 +49,7 @@ class Part:
     computed: tuple[str, ...] = ()
     header: Any = None
     records: np.ndarray | None = None
+    moved: bool = False
 
     @classmethod
     def from_arrays(cls, path: Path, format: str, arrays: Mapping[str, np.ndarray], **facts: Any) -> "Part":

@@ -9,11 +9,9 @@ import torch
 from torch import Tensor
 
 from forestseg.cloud import LazyFields, PointCloud, choose_origin, from_origin
-from forestseg.errors import UserError
 from forestseg.frame import Frame
 from forestseg.io.atomic import PathLike
-from forestseg.io.formats import apply_options, input_files, read_parts
-from forestseg.io.merge import merge_parts
+from forestseg.io.formats import read_plot
 from forestseg.io.options import ReadOptions
 from forestseg.io.part import ALL, NORMALS, Column, Part
 from forestseg.io.units import choose_frame
@@ -33,18 +31,8 @@ def read(paths: PathLike | Sequence[PathLike], **options: Any) -> PointCloud:
         Every valid point in input order, on the CPU, with the fields that all inputs have.
     """
     settings = ReadOptions.from_mapping(options)
-    files = input_files(paths)
-    parts = merge_parts(
-        apply_options([part for file in files for part in read_parts(file, settings)], settings)
-    )
-    require_some_points(parts)
+    parts = read_plot(paths, settings)
     return assemble(parts, choose_frame(parts, settings))
-
-
-def require_some_points(parts: list[Part]) -> None:
-    """Refuse inputs that are all empty."""
-    if not any(part.count for part in parts):
-        raise UserError(f"{parts[0].path} is empty: it holds no points. Check how it was exported.")
 
 
 def assemble(parts: list[Part], frame: Frame, origin: Sequence[float] | None = None) -> PointCloud:

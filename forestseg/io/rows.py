@@ -9,7 +9,6 @@ from itertools import islice
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from forestseg.errors import UserError, warn
 from forestseg.io.dialect import Dialect, is_filler, split
@@ -68,6 +67,8 @@ class RowParser:
                 yield from self._parse(lines[start : start + step], first_line + start)
 
     def _quickly(self, text: str) -> np.ndarray | None:
+        import pandas as pd
+
         delimiter, numeric = self.dialect.delimiter, self.dialect.numeric
         if "\0" in text:  # pandas would end a number there
             return None

@@ -55,7 +55,7 @@ def unit_problem(part: Part, sample: np.ndarray, up: str = "z") -> str | None:
             return f"{part.path} is in degrees of longitude and latitude ({crs_name(part.crs)}). {mend}"
     if part.units is not None or len(sample) < 2:
         return None
-    if _looks_like_degrees(sample):
+    if looks_like_degrees(sample):
         return f"{part.path} seems to be in degrees of longitude and latitude. {mend}"
     if len(sample) >= _MIN_POINTS:
         # The least depth along any axis, since the up axis may be in doubt too.
@@ -68,7 +68,8 @@ def unit_problem(part: Part, sample: np.ndarray, up: str = "z") -> str | None:
     return None
 
 
-def _looks_like_degrees(sample: np.ndarray) -> bool:
+def looks_like_degrees(sample: np.ndarray) -> bool:
+    """Whether (n, 3) points could be longitudes and latitudes, and are far too narrow for their height."""
     low, high = np.quantile(sample, [0.01, 0.99], axis=0)
     across, height = (high - low)[:2].max(), (high - low)[2]
     place = np.sort(np.abs(high[:2]))

@@ -4,12 +4,11 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import laspy
 import numpy as np
 
-from forestseg.cloud import PointCloud
 from forestseg.errors import UserError, warn
 from forestseg.io.atomic import PathLike, as_path, atomic_path
 from forestseg.io.csv_writer import on_host
@@ -17,13 +16,16 @@ from forestseg.io.lattice import choose_lattice
 from forestseg.io.layout import Layout, plan_layout, storable
 from forestseg.io.part import NORMALS, Part
 
+if TYPE_CHECKING:
+    from forestseg.cloud import PointCloud
+
 # Twenty of LAZ's chunks: enough to share among cores, and some tens of megabytes.
 _CHUNK_POINTS = 1_000_000
 # Computed positions are saved to 0.1 mm; an input's are never rounded by more than half of that.
 _STEP = 1e-4
 
 
-def write_points(path: PathLike, cloud: PointCloud, extra_fields: Mapping[str, Any] | None = None) -> None:
+def write_points(path: PathLike, cloud: "PointCloud", extra_fields: Mapping[str, Any] | None = None) -> None:
     """Write a cloud as `.las` or `.laz`, atomically, in the input's own unit, axes and CRS.
 
     A cloud that came from `read` is written with its exact coordinates and all its fields.
@@ -63,7 +65,7 @@ class PointWriter:
     def __init__(self, writer: laspy.LasWriter, layout: Layout) -> None:
         self._writer, self._layout = writer, layout
 
-    def write(self, cloud: PointCloud, extra_fields: Mapping[str, Any]) -> None:
+    def write(self, cloud: "PointCloud", extra_fields: Mapping[str, Any]) -> None:
         """Append a chunk that a `Stream` gave, with its values of the added fields."""
         self.write_parts(list(cloud.source), {name: on_host(values) for name, values in extra_fields.items()})
 
@@ -142,7 +144,7 @@ def _bytes(records: np.ndarray) -> np.ndarray:
     return records.view(np.uint8).reshape(len(records), records.itemsize)
 
 
-def _as_part(path: Path, cloud: PointCloud) -> Part:
+def _as_part(path: Path, cloud: "PointCloud") -> Part:
     """A cloud that was not read from a file, as if it had been."""
     coordinates = on_host(cloud.input_coordinates(cloud.xyz))
     if not np.isfinite(coordinates).all():

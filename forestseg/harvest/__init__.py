@@ -1,0 +1,1 @@
+"""Yield from tree volume, after Senda, Shigeta, Guo and Kawahara."""

@@ -1,0 +1,1 @@
+"""Moving a scan into map coordinates by its control points."""
