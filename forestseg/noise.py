@@ -48,5 +48,7 @@ class IsolatedPoints:
         size = segment_sum(voxels.counts, group, len(blocks))[group]
         remote = size < self.remote_share * len(voxels.inverse)
         if count := int((voxels.counts * remote).sum()):
-            warn(f"{count:,} point(s) lie over {self.remote_distance:g} m from the plot and are classed as noise.")
+            warn(
+                f"{count:,} point(s) lie over {self.remote_distance:g} m from the plot and are classed as noise."
+            )
         return remote

@@ -2,16 +2,24 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from forestseg.cloud import PointCloud
+from forestseg.errors import UserError, warn
+from forestseg.measure.canopy import map_surfaces, stand_figures
+from forestseg.measure.crown import measure_crowns
+from forestseg.measure.table import tree_table
 from forestseg.ops.raster import Raster
-from forestseg.scene import Table
+from forestseg.ops.spacing import point_spacing
+from forestseg.scene import Plot, Table, Trees
 from forestseg.stages import Stages
 
 OTHER_VEGETATION, GROUND, TREE, NOISE = 3, 2, 5, 7
+# These two only choose the wording of a warning.
+_FEW_POINTS, _LOW_VEGETATION = 100, 1.5
 
 Step = Callable[[str], AbstractContextManager[object]]
 """Wraps each stage, given its name: for progress, timing or counting."""
@@ -45,11 +53,116 @@ def analyse(
     cloud: PointCloud, stages: Stages, spacing: float | None = None, step: Step = nullcontext
 ) -> Analysis:
     """Run every stage. `spacing` is measured from the cloud unless given."""
-    raise NotImplementedError
+    plot, kept, points = _prepare(cloud, stages, spacing, step)
+    with step("segmentation"):
+        trees, member = _gather_trees(plot, stages.segmentation(plot))
+        if not trees.count:
+            warn(_why_no_trees(plot))
+    with step("dbh"):
+        stems = stages.dbh(trees)
+    with step("crowns"):
+        surfaces = map_surfaces(plot)
+        crowns = measure_crowns(trees, stems, surfaces.interior)
+    volume = branches = stand = None
+    if stages.volume is not None:
+        with step("volume"):
+            volume = stages.volume(trees)
+
+    rows = kept[member]
+    points["classification"][rows] = TREE
+    points["tree_id"] = _spread(trees.batch.int() + 1, rows, len(cloud))
+    tables = {"stems": stems.sections}
+    rasters = {"terrain": surfaces.terrain, "canopy": surfaces.canopy}
+    if stages.leafwood is not None:
+        with step("leafwood"):
+            if getattr(stages.leafwood, "whole_plot", False):
+                probability = stages.leafwood(plot.cloud, torch.zeros_like(kept)).masked_fill(
+                    plot.ground.mask, 0
+                )
+            else:
+                probability = _spread(stages.leafwood(trees.cloud, trees.batch), member, len(kept))
+        wood = probability > 0.5
+        points["wood"] = _spread(wood.to(torch.uint8), kept, len(cloud))
+        points["wood_probability"] = _spread(probability, kept, len(cloud))
+        if stages.branches is not None:
+            with step("branches"):
+                branches = stages.branches(trees, wood[member], stems)
+            points["branch_id"] = _spread(branches.branch_id.int(), rows, len(cloud))
+            tables["branches"] = branches.table
+        if stages.stand is not None:
+            with step("stand"):
+                stand = stages.stand(plot, wood, points["tree_id"][kept].long() - 1, trees.count)
+            tables |= stand.tables
+            rasters |= stand.rasters
+
+    table = tree_table(trees, stems, crowns, volume, stand.leaf_area if stand else None, branches)
+    figures = stand_figures(table, surfaces.canopy) | (stand.figures if stand else {})
+    return Analysis(points, {"trees": table, **tables}, rasters, figures, plot.ground.found, plot.spacing)
 
 
 def analyse_ground(
     cloud: PointCloud, stages: Stages, spacing: float | None = None, step: Step = nullcontext
 ) -> Analysis:
     """Run noise, ground and height alone: gives `classification`, `height_above_ground` and `terrain`."""
-    raise NotImplementedError
+    plot, _, points = _prepare(cloud, stages, spacing, step)
+    return Analysis(points, {}, {"terrain": map_surfaces(plot).terrain}, {}, plot.ground.found, plot.spacing)
+
+
+def _prepare(
+    cloud: PointCloud, stages: Stages, spacing: float | None, step: Step
+) -> tuple[Plot, Tensor, dict[str, Tensor]]:
+    """The plot, the rows of the cloud that it holds, and every point's class and height."""
+    if not len(cloud):
+        raise UserError("The cloud has no points.")
+    with step("noise"):
+        spacing = point_spacing(cloud.xyz) if spacing is None else spacing
+        kept = torch.arange(len(cloud), device=cloud.xyz.device)
+        # A handful of points would all be strays, which leaves nothing for them to be strays from.
+        if stages.noise is not None and len(clean := kept[~stages.noise(cloud, spacing)]):
+            kept = clean
+        inliers = cloud.select(kept)
+    with step("ground"):
+        ground = stages.ground(inliers)
+        if ground.below is not None and bool(ground.below.any()):
+            above = ~ground.below
+            kept, ground = kept[above], replace(ground, mask=ground.mask[above], below=None)
+            inliers = cloud.select(kept)
+        plot = Plot(inliers, ground, stages.height(inliers, ground), spacing)
+        height = cloud.xyz[:, 2] - ground.terrain.sample(cloud.xyz)
+        height[kept] = plot.height
+        classes = torch.full_like(height, NOISE, dtype=torch.uint8)
+        classes[kept] = torch.where(ground.mask, GROUND, OTHER_VEGETATION).to(torch.uint8)
+    return plot, kept, {"classification": classes, "height_above_ground": height}
+
+
+def _gather_trees(plot: Plot, label: Tensor) -> tuple[Trees, Tensor]:
+    """The trees, numbered without gaps in the order of their labels, and their rows of the plot."""
+    if label.shape != (len(plot.cloud),):
+        raise UserError(f"The segmentation gave {tuple(label.shape)} labels for {len(plot.cloud)} points.")
+    member = ((label >= 0) & ~plot.ground.mask).nonzero()[:, 0]
+    label = label[member]
+    if len(label) and int(label.max()) < len(label):  # small labels are renumbered without a sort
+        used = torch.bincount(label) > 0
+        batch, count = (used.cumsum(0) - 1)[label], int(used.sum())
+    else:
+        ids, batch = label.unique(return_inverse=True)
+        count = len(ids)
+    cloud = plot.cloud.select(member)
+    return Trees(cloud, batch, count, plot.height[member], plot.ground.terrain, plot.spacing), member
+
+
+def _spread(values: Tensor, rows: Tensor, count: int) -> Tensor:
+    """(count,) zeros, with `values` in the given rows."""
+    return values.new_zeros(count).index_copy_(0, rows, values)
+
+
+def _why_no_trees(plot: Plot) -> str:
+    tallest = float(plot.height.max())
+    if len(plot.cloud) < _FEW_POINTS:
+        return f"No trees were found: the cloud has only {len(plot.cloud)} point(s)."
+    if tallest < _LOW_VEGETATION:
+        return f"No trees were found: nothing stands more than {tallest:.1f} m above the ground."
+    return (
+        f"No trees were found: the vegetation reaches {tallest:.1f} m, but the segmentation marked none of it as "
+        "a tree. Low trees need preset=orchard, and a cloud from the air preset=airborne."
+    )

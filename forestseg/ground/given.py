@@ -44,4 +44,7 @@ class GivenGround:
         # The median of heights above a rough surface, unlike that of z, is not skewed by the slope.
         lift = segment_quantile(points[:, 2] - rough.sample(points), grid.index(points), len(centres), 0.5)
         relief = rough.sample(centres) + lift - plane_height(plane, centres)
-        return Ground(mask, grid.with_values(inpaint(relief.view_as(grid.values)).view(-1) + plane_height(plane, centres)))
+        return Ground(
+            mask,
+            grid.with_values(inpaint(relief.view_as(grid.values)).view(-1) + plane_height(plane, centres)),
+        )

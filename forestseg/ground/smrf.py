@@ -16,7 +16,7 @@ from forestseg.ground.surface import Lows, lowest_points, on_sheet, plane_height
 from forestseg.ops import grid
 from forestseg.ops.neighbours import knn
 from forestseg.ops.raster import Raster
-from forestseg.ops.segment import segment_quantile
+from forestseg.ops.segment import segment_quantile, segment_sum
 from forestseg.ops.voxel import voxel_downsample
 from forestseg.scene import Ground
 
@@ -24,7 +24,8 @@ from forestseg.scene import Ground
 _PIT_SUPPORT, _PIT_NEIGHBOURS = 3, 32
 # The refined threshold is this many standard deviations of the ground about the terrain ...
 _THRESHOLD_SIGMAS = 3.5
-_MIN_THRESHOLD = 0.03  # ... and at least the relief that a grid cannot follow.
+_MIN_THRESHOLD = 0.04  # ... and at least the relief that a grid cannot follow.
+_SCATTER_POINTS = 6  # the terrain follows the points of a sparser cell too closely to show their scatter
 _REFINE_VOXEL = 0.04  # evens out density, so that a stem's foot does not outvote the ground around it
 
 
@@ -77,7 +78,9 @@ class Smrf:
         if self.refine:
             terrain, threshold = self._refined(xyz, terrain)
         if self.scaler:
-            threshold = threshold + self.scaler * terrain.with_values(grid.slope(terrain.values, self.cell)).sample(xyz)
+            threshold = threshold + self.scaler * terrain.with_values(
+                grid.slope(terrain.values, self.cell)
+            ).sample(xyz)
         height = xyz[:, 2] - terrain.sample(xyz)
         depth = threshold.clamp(min=self.threshold)
         return Ground((height <= threshold) & (height >= -depth), terrain, below=height < -depth)
@@ -96,8 +99,11 @@ class Smrf:
             return torch.zeros_like(relief, dtype=torch.bool)
         near = knn(lows.xyz * relief.new_tensor([1, 1, 0]), _PIT_NEIGHBOURS + 1)
         rise = relief[near.index[:, 1:]] - relief[:, None]
-        level = rise < self.pit_depth + self.slope * near.distance[:, 1:]
-        return level.sum(1) < _PIT_SUPPORT
+        slack = self.pit_depth + self.slope * near.distance[:, 1:]
+        # A rare return from under a closed canopy is a pit too, but in a rough surface, and must stay.
+        ordered = rise.sort(1).values
+        smooth = ordered[:, _PIT_NEIGHBOURS // 2] - ordered[:, _PIT_SUPPORT] < slack[:, _PIT_SUPPORT]
+        return smooth & ((rise < slack).sum(1) < _PIT_SUPPORT)
 
     def _objects(self, surface: Tensor) -> Tensor:
         objects = torch.zeros_like(surface, dtype=torch.bool)
@@ -116,15 +122,20 @@ class Smrf:
             height = near[:, 2] - terrain.sample(near)
             # The first round drops a coarse band from the underside; the later ones centre a narrow one.
             inside = (height < band) & (height > (-self.cell - band if first else -band))
-            lift = segment_quantile(height, cell.masked_fill(~inside, count), count + 1, 0.2 if first else 0.5)
+            lift = segment_quantile(
+                height, cell.masked_fill(~inside, count), count + 1, 0.2 if first else 0.5
+            )
             lift = lift[:count].view_as(terrain.values)
             terrain = terrain.with_values(terrain.values + grid.inpaint(lift).nan_to_num(0.0))
             height = near[:, 2] - terrain.sample(near)
             if not first:
+                few = segment_sum(inside.long(), cell, count)[cell] < _SCATTER_POINTS
                 # Only the underside is free of litter and low plants, so it gives the scatter.
-                under = (-height).masked_fill((height > 0) | (height < -self.threshold), torch.nan)
-                sigma = under.nanmedian().nan_to_num(0.0) / 0.6745
-                band = (_THRESHOLD_SIGMAS * sigma).clamp(min=min(_MIN_THRESHOLD, self.threshold), max=self.threshold)
+                under = (-height).masked_fill((height > 0) | (height < -self.threshold) | few, torch.nan)
+                sigma = under.nanmedian().nan_to_num(self.threshold) / 0.6745
+                band = (_THRESHOLD_SIGMAS * sigma).clamp(
+                    min=min(_MIN_THRESHOLD, self.threshold), max=self.threshold
+                )
             else:
                 band = band / 2
         return terrain, band

@@ -1,0 +1,4 @@
+# @package _global_
+# A cloud of one tree, with or without ground.
+defaults:
+  - override /segmentation: single

@@ -1,0 +1,3 @@
+_target_: forestseg.segmentation.given.GivenTrees
+field: tree_id
+no_tree: null  # a value that means "no tree", beside 0 and below

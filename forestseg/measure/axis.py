@@ -1,0 +1,99 @@
+"""Find the straight lower stem of each tree: the line that most cross-sections agree on."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from forestseg.ops.fits import weighted_least_squares
+from forestseg.ops.rings import Rings, search_circles, settle_rings
+from forestseg.ops.segment import segment_argmax, segment_max, segment_min, segment_quantile
+from forestseg.ops.upright import uprightness
+from forestseg.ops.voxel import voxel_downsample
+from forestseg.scene import Trees
+
+_SLICES, _THICKNESS, _LOWEST = 14, 0.2, 0.2  # level slices from 0.2 to 3 m above the ground
+_MAX_LEAN = 1.0  # run over rise: 45°
+_MIN_AGREEING = 3
+_MAX_FOOT_GAP = 6.0  # a tree that starts higher has no stem to follow to the ground
+
+
+class Axes(NamedTuple):
+    """(T, 3) feet and unit directions, and (T,) radii that are NaN where no stem was found."""
+
+    foot: Tensor
+    direction: Tensor
+    radius: Tensor
+
+
+def ring_trust(rings: Rings) -> Tensor:
+    """(C,) from 0 to 1: high for a well-covered, hollow ring that stands clear of clutter; 0 for no ring."""
+    sound = (rings.support >= 6) & (rings.arc >= 0.3) & (rings.inside < 0.3) & (rings.outside < 1)
+    trust = rings.arc * rings.support / (rings.support + 10) * (1 - 2 * rings.inside) * (1 - rings.outside)
+    return trust.masked_fill(~sound, 0)
+
+
+def find_axes(trees: Trees, min_radius: float, max_radius: float, noise: float) -> Axes:
+    """Search level slices of each tree for rings, and fit a line through those that agree."""
+    xyz, count = trees.cloud.xyz, trees.count
+    lowest = segment_min(trees.height, trees.batch, count)
+    # A stem whose lower part is hidden is looked for where the tree begins.
+    floor = (lowest - _LOWEST).clamp(0, _MAX_FOOT_GAP)
+    low = (trees.height < (floor + _LOWEST + _SLICES * _THICKNESS + 0.5)[trees.batch]).nonzero()[:, 0]
+    points, voxels = voxel_downsample(xyz[low], 0.03, trees.batch[low])
+    tree = voxels.batch
+    base = trees.terrain.sample(points)
+    # Slices are level, so each tree takes the ground's z under its lowest point.
+    bottom = segment_argmax(base - points[:, 2], tree, count)
+    level = torch.cat([base, base.new_zeros(1)])[bottom] + floor + _LOWEST
+    step = ((points[:, 2] - level[tree]) / _THICKNESS).floor().long()
+    weight = uprightness(points, batch=tree).pow_(4).clamp_(min=0.01)
+    keep = ((step >= 0) & (step < _SLICES)).nonzero()[:, 0]
+    xy, section = points[keep, :2], (tree * _SLICES + step)[keep]
+    bounds = [xy.new_full((count * _SLICES,), radius) for radius in (min_radius, max_radius)]
+    # A level slice smears a leaning stem, so it gets more slack than a true cross-section.
+    circles = search_circles(xy, weight[keep], section, *bounds, noise=1.5 * noise)
+    rings = settle_rings(xy, section, circles, 1.5 * noise, rounds=2)
+    rise = (torch.arange(_SLICES, device=xyz.device) + 0.5) * _THICKNESS
+    start, slant, radius = _agree(rings, rise, count)
+
+    foot = torch.cat([start, level[:, None]], 1)
+    direction = torch.cat([slant, slant.new_ones(count, 1)], 1).nan_to_num(0.0)
+    foot = torch.where(radius.isnan()[:, None], _stemless_feet(trees, lowest), foot)
+    for _ in range(3):
+        foot = foot + direction * (trees.terrain.sample(foot) - foot[:, 2])[:, None]
+    return Axes(foot, direction / direction.norm(dim=1, keepdim=True), radius)
+
+
+def _agree(rings: Rings, rise: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Each tree's line, as its (T, 2) xy at rise 0 and run over rise, and its (T,) radius; or NaN."""
+    centre = rings.centre.view(count, _SLICES, 2).nan_to_num(0.0)
+    radius = rings.radius.view(count, _SLICES).nan_to_num(0.0)
+    trust = ring_trust(rings).view(count, _SLICES)
+    a, b = torch.triu_indices(_SLICES, _SLICES, 1, device=rise.device)
+    slant = (centre[:, b] - centre[:, a]) / (rise[b] - rise[a])[:, None]
+    line = centre[:, a, None] + slant[:, :, None] * (rise - rise[a, None])[..., None]
+    mean = ((radius[:, a] + radius[:, b]) / 2)[..., None]
+    agrees = (
+        ((line - centre[:, None]).norm(dim=3) < 0.03 + 0.4 * mean)
+        & ((radius[:, None] - mean).abs() < 0.01 + 0.25 * mean)
+        & (trust[:, None] > 0)
+        & (slant.norm(dim=2) < _MAX_LEAN)[..., None]
+    )
+    # Width counts too, so that a trunk wins over the thinner limbs it forks into.
+    votes = agrees * (trust * radius.sqrt())[:, None] * (agrees.sum(2, keepdim=True) >= _MIN_AGREEING)
+    trees = torch.arange(count, device=rise.device)
+    weight = votes[trees, votes.sum(2).argmax(1)]
+    design = torch.stack([torch.ones_like(rise), rise], 1).repeat(count, 1)
+    section_tree = trees.repeat_interleave(_SLICES)
+    fit = weighted_least_squares(design, centre.view(-1, 2), section_tree, count, weight.view(-1))
+    return fit[:, 0], fit[:, 1], (radius * weight).sum(1) / weight.sum(1)
+
+
+def _stemless_feet(trees: Trees, lowest: Tensor) -> Tensor:
+    """(T, 3) middle of the lowest metre of a tree that reaches the ground, or else of its top metre."""
+    top = segment_max(trees.height, trees.batch, trees.count)
+    start = torch.where(lowest < 0.5, lowest, top - 1)[trees.batch]
+    chosen = ((trees.height >= start) & (trees.height <= start + 1)).nonzero()[:, 0]
+    points, voxels = voxel_downsample(trees.cloud.xyz[chosen], 0.1, trees.batch[chosen])
+    return torch.stack([segment_quantile(column, voxels.batch, trees.count, 0.5) for column in points.T], 1)

@@ -1,0 +1,134 @@
+"""`dbh=sections`: diameters from many thin cross-sections, square to the stem's axis."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from forestseg.errors import UserError, require_positive
+from forestseg.measure.axis import Axes, find_axes, ring_trust
+from forestseg.measure.taper import Frame, follow_stems, stem_volumes
+from forestseg.ops.fits import Circles, weighted_least_squares
+from forestseg.ops.rings import Rings, search_circles, settle_rings
+from forestseg.ops.segment import segment_max
+from forestseg.ops.voxel import voxel_downsample
+from forestseg.scene import Stems, Trees
+
+_FINE_VOXEL = 0.008  # bounds the work on dense scans; a centroid lies under 0.1 mm inside a 5 cm stem
+_BELOW, _ABOVE = 0.8, 1.8  # sections are cut from this far below breast height to this far above
+_NEAR = 0.35  # sections count less the further they are from breast height, on this scale
+_TYPICAL_TAPER = 0.05  # share of its radius that a stem loses in a metre near breast height
+_HALF_QUALITY_ERROR = 0.01  # an expected error of this much gives the quality 0.5
+
+
+@dataclass(frozen=True)
+class SectionDiameters:
+    """Fit rings to sections around breast height, and regress those that agree to breast height.
+
+    Attributes:
+        breast_height: along the stem from its foot.
+        min_diameter, max_diameter: the stems that are looked for.
+        noise: how far from a circle the points of a thin stem may lie.
+        step: distance between the sections that follow the stem upwards.
+    """
+
+    breast_height: float = 1.3
+    min_diameter: float = 0.03
+    max_diameter: float = 4.0
+    noise: float = 0.012
+    step: float = 0.5
+
+    def __post_init__(self) -> None:
+        require_positive("dbh", **vars(self))
+        if self.min_diameter >= self.max_diameter:
+            raise UserError("dbh.min_diameter must be less than dbh.max_diameter.")
+
+    def __call__(self, trees: Trees) -> Stems:
+        noise = max(self.noise, 0.25 * min(trees.spacing, 0.1))
+        thickness = min(max(0.1, 4 * trees.spacing), 0.4)
+        axes = find_axes(trees, self.min_diameter / 2, self.max_diameter / 2, noise)
+        frame = Frame.along(axes.foot, axes.direction)
+        local, tree = frame.near_axis(trees, axes.radius)
+        offsets = torch.arange(-round(_BELOW / thickness), round(_ABOVE / thickness), device=local.device)
+        rings = self._rings(local, tree, axes, offsets, thickness, noise)
+        circle, error = _regress(rings, offsets * thickness, axes.radius, trees.count)
+
+        top = segment_max(trees.cloud.xyz[:, 2], trees.batch, trees.count)
+        length = (top - axes.foot[:, 2]) / axes.direction[:, 2]
+        start = Circles(
+            circle.centre.nan_to_num(0.0), torch.where(circle.radius.isnan(), axes.radius, circle.radius)
+        )
+        profile = follow_stems(local, tree, start, self.step, min(2 * thickness, self.step), noise)
+        profile = profile.with_section(self.breast_height, circle)
+        breast = frame.to_plot(circle.centre, torch.full_like(length, self.breast_height))
+        return Stems(
+            foot=axes.foot,
+            dbh=2 * circle.radius,
+            quality=1 / (1 + error / _HALF_QUALITY_ERROR),
+            centre=breast,
+            axis=axes.direction.masked_fill(axes.radius.isnan()[:, None], torch.nan),
+            volume=stem_volumes(profile, length),
+            sections=profile.table(frame),
+        )
+
+    def _rings(
+        self, local: Tensor, tree: Tensor, axes: Axes, offsets: Tensor, thickness: float, noise: float
+    ) -> Rings:
+        """One ring for each tree and offset from breast height."""
+        cuts = len(offsets)
+        cut = ((local[:, 2] - self.breast_height) / thickness).round().long() - offsets[:1]
+        keep = (cut >= 0) & (cut < cuts) & (local[:, :2].norm(dim=1) < 1.5 * axes.radius[tree] + 0.08)
+        keep = keep.nonzero()[:, 0]
+        points, voxels = voxel_downsample(local[keep], _FINE_VOXEL, (tree * cuts + cut)[keep])
+        xy, radius = points[:, :2], axes.radius.repeat_interleave(cuts)
+        weight = xy.new_ones(len(xy))
+        circles = search_circles(xy, weight, voxels.batch, 0.6 * radius, 1.5 * radius, noise, 32, 96)
+        return settle_rings(xy, voxels.batch, circles, noise)
+
+
+def _regress(rings: Rings, offset: Tensor, guess: Tensor, count: int) -> tuple[Circles, Tensor]:
+    """Each tree's circle at offset 0, and the (T,) expected error of its diameter."""
+    cuts = len(offset)
+    trust = ring_trust(rings).view(count, cuts)
+    values = torch.cat([rings.centre, rings.radius[:, None]], 1).view(count, cuts, 3).nan_to_num(0.0)
+    # Radii are first brought to breast height by the typical taper, from which the fit may then depart.
+    values[..., 2] /= 1 - _TYPICAL_TAPER * offset
+    radius = values[..., 2]
+    ordered = radius.masked_fill(trust == 0, torch.nan).sort(1).values
+    middle = ordered.gather(1, ((trust > 0).sum(1, keepdim=True) - 1).clamp(min=0) // 2)
+    prior = trust / (1 + (offset / _NEAR).square())
+    design = torch.stack([torch.ones_like(offset), offset], 1).repeat(count, 1)
+    tree = torch.arange(count, device=offset.device).repeat_interleave(cuts)
+    residual = radius - middle
+    for slack in (0.25, 0.15, 0.1):
+        weight = (
+            prior * (1 - (residual / (slack * middle + 0.005)).square()).clamp(min=0).square()
+        ).nan_to_num(0.0)
+        # One more row for each tree holds the slope near 0 where the sections do not settle it.
+        fit = weighted_least_squares(
+            torch.cat([design, design.new_tensor([0, 1]).expand(count, 2)]),
+            torch.cat([values.view(-1, 3), values.new_zeros(count, 3)]),
+            torch.cat([tree, tree[::cuts]]),
+            count,
+            torch.cat([weight.view(-1), 0.05 * weight.sum(1)]),
+        )
+        residual = radius - (fit[:, :1, 2] + fit[:, 1:, 2] * offset)
+    used, total = weight > 0, weight.sum(1)
+
+    def mean(of: Tensor) -> Tensor:
+        return (of.view(count, cuts).nan_to_num(0.0) * weight).sum(1) / total
+
+    arc, gap = mean(rings.arc), offset.abs().masked_fill(~used, torch.inf).amin(1)
+    error = torch.stack(
+        [
+            2 * mean(residual.square()).sqrt(),  # the sections disagree
+            mean(rings.scatter) * (0.5 + 2 * mean(rings.outside)),  # the bark is blurred or cluttered
+            mean(rings.scatter) * 2 / (arc**2 * (mean(rings.support) * used.sum(1)).sqrt()),  # few points
+            0.15 * guess * (1 - arc),  # the unseen side need not be round
+            2 * _TYPICAL_TAPER * guess * gap,  # breast height itself is hidden
+        ]
+    ).norm(dim=0)
+    # A trunk that forks below breast height has no diameter there.
+    measured = (used.sum(1) >= 3) & (used & (offset >= 0)).any(1)
+    circle = fit[:, 0].masked_fill(~measured[:, None], torch.nan)
+    return Circles(circle[:, :2], circle[:, 2]), error.masked_fill(~measured, torch.nan)

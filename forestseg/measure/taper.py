@@ -1,0 +1,147 @@
+"""Follow each stem upwards, section by section, and add up its volume."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from forestseg.measure.axis import ring_trust
+from forestseg.ops.fits import Circles
+from forestseg.ops.rings import search_circles, settle_rings
+from forestseg.ops.voxel import voxel_downsample
+from forestseg.scene import Table, Trees
+
+_DRIFT = 0.1  # a stem may bend away from its lower axis by this much for each metre along it
+_MAX_GAP = 3.0  # a stem is given up after this length with no sound section
+_MIN_TRUST = 0.15
+
+
+@dataclass(frozen=True)
+class Frame:
+    """For each tree, (T, 3) feet and (T, 3, 3) rows of unit vectors: two across the stem, one along it."""
+
+    foot: Tensor
+    basis: Tensor
+
+    @classmethod
+    def along(cls, foot: Tensor, direction: Tensor) -> "Frame":
+        across = torch.stack([direction[:, 2], torch.zeros_like(direction[:, 0]), -direction[:, 0]], 1)
+        across = across / across.norm(dim=1, keepdim=True)
+        return cls(foot, torch.stack([across, torch.linalg.cross(direction, across), direction], 1))
+
+    def near_axis(self, trees: Trees, radius: Tensor) -> tuple[Tensor, Tensor]:
+        """The (K, 3) points that could lie on a stem of that (T,) radius, in its frame, and their trees."""
+        xyz, tree = trees.cloud.xyz, trees.batch
+        slant = self.basis[:, 2] / self.basis[:, 2, 2:]
+        rise = xyz[:, 2] - self.foot[:, 2][tree]
+        squared = torch.zeros_like(rise)
+        for axis in (0, 1):
+            squared += (
+                (xyz[:, axis] - self.foot[:, axis][tree])
+                .addcmul_(slant[:, axis][tree], rise, value=-1)
+                .square_()
+            )
+        reach = rise.mul_(_DRIFT).add_(((1.5 * radius + 0.08) / self.basis[:, 2, 2])[tree])
+        near = (squared.sqrt_() < reach).nonzero()[:, 0]
+        tree = tree[near]
+        offset = xyz[near] - self.foot[tree]
+        return torch.stack([(self.basis[:, row][tree] * offset).sum(1) for row in range(3)], 1), tree
+
+    def to_plot(self, across: Tensor, along: Tensor) -> Tensor:
+        """(..., T, 3) positions of (..., T, 2) points across the stems, (..., T) along them."""
+        return self.foot + (torch.cat([across, along[..., None]], -1)[..., None] * self.basis).sum(-2)
+
+
+@dataclass(frozen=True)
+class Profile:
+    """S sections of T stems: (S,) ascending lengths from the foot, (S, T, 2) centres, (S, T) radii or NaN."""
+
+    length: Tensor
+    centre: Tensor
+    radius: Tensor
+
+    def with_section(self, length: float, circles: Circles) -> "Profile":
+        """The profile with one more section, in place of any it had at that length."""
+        other = (self.length - length).abs() > 1e-3
+        lengths, order = torch.cat([self.length[other], self.length.new_full((1,), length)]).sort()
+        centre = torch.cat([self.centre[other], circles.centre[None]])
+        return Profile(lengths, centre[order], torch.cat([self.radius[other], circles.radius[None]])[order])
+
+    def table(self, frame: Frame) -> Table:
+        xyz = frame.to_plot(self.centre, self.length[:, None].expand_as(self.radius))
+        tree, section = self.radius.T.isfinite().nonzero().unbind(1)
+        x, y, z = xyz[section, tree].unbind(1)
+        diameter = 200 * self.radius[section, tree]
+        return {
+            "tree_id": tree + 1,
+            "height_m": self.length[section],
+            "x": x,
+            "y": y,
+            "z": z,
+            "diameter_cm": diameter,
+        }
+
+
+def follow_stems(
+    local: Tensor, tree: Tensor, start: Circles, step: float, thickness: float, noise: float
+) -> Profile:
+    """Fit a ring every `step`, each near the last sound one and not much wider.
+
+    Args:
+        local: (K, 3) points in their tree's `Frame`.
+        tree: (K,) int64.
+        start: each stem's circle near breast height.
+    """
+    count = len(start.radius)
+    cut = (local[:, 2] / step).round()
+    keep = ((cut >= 1) & ((local[:, 2] - cut * step).abs() < thickness / 2)).nonzero()[:, 0]
+    points, voxels = voxel_downsample(local[keep], 0.015, (cut.long() * count + tree)[keep])
+    sizes = torch.bincount(voxels.batch // max(count, 1), minlength=2).tolist()
+    slabs = list(zip(points[:, :2].split(sizes), (voxels.batch % max(count, 1)).split(sizes), strict=True))
+
+    centre, radius = start
+    bend, gap = torch.zeros_like(centre), torch.zeros_like(radius)
+    centres, radii = [], []
+    for number, (xy, owner) in enumerate(slabs[1:], 1):
+        gap = gap + step
+        expected = centre + bend * gap[:, None]
+        slack = 0.03 + 0.3 * radius + 0.08 * gap
+        near = ((xy - expected[owner]).norm(dim=1) < (1.2 * radius + slack)[owner]) & (gap <= _MAX_GAP)[owner]
+        near = near.nonzero()[:, 0]
+        xy, owner = xy[near], owner[near]
+        swell = 1.5 if number * step < 1.3 else 1.1  # a stem's foot is wider than its breast
+        low, high = 0.6 * radius, swell * radius + 0.003
+        circles = search_circles(xy, xy.new_ones(len(xy)), owner, low, high, noise, 32, 64)
+        rings = settle_rings(xy, owner, circles, noise, rounds=3)
+        sound = (ring_trust(rings) > _MIN_TRUST) & ((rings.centre - expected).norm(dim=1) < slack)
+        sound &= (rings.radius > low) & (rings.radius < high)
+        centres.append(rings.centre)
+        radii.append(rings.radius.masked_fill(~sound, torch.nan))
+        if number * step < 1.3:
+            gap = torch.zeros_like(gap)
+            continue
+        bend = torch.where(sound[:, None], (bend + (rings.centre - centre) / gap[:, None]) / 2, bend)
+        centre = torch.where(sound[:, None], rings.centre, centre)
+        radius = torch.where(sound, torch.minimum((radius + rings.radius) / 2, radius * 1.02), radius)
+        gap = gap.masked_fill(sound, 0)
+    length = torch.arange(1, len(slabs), device=local.device) * step
+    return Profile(length, torch.stack(centres), torch.stack(radii))
+
+
+def stem_volumes(profile: Profile, length: Tensor) -> Tensor:
+    """(T,) frusta between the measured sections, a cylinder below them and a cone up to the (T,) `length`.
+
+    NaN for a stem with fewer than three sections.
+    """
+    measured = profile.radius.isfinite()
+    number = torch.arange(len(measured), device=length.device)[:, None]
+    latest = torch.where(measured, number, -1).cummax(0).values
+    below = torch.cat([torch.full_like(latest[:1], -1), latest[:-1]])
+    upper = profile.radius
+    lower = torch.where(below < 0, upper, upper.gather(0, below.clamp(min=0)))
+    rise = profile.length[:, None] - profile.length[below].masked_fill(below < 0, 0)
+    frusta = (rise * (lower**2 + lower * upper + upper**2)).nansum(0)
+    last = latest[-1:].clamp(min=0)
+    cone = (length - profile.length[last[0]]).clamp(min=0) * upper.gather(0, last)[0] ** 2
+    return (math.pi / 3 * (frusta + cone)).masked_fill(measured.sum(0) < 3, torch.nan)
