@@ -28,7 +28,7 @@ class WouldFailOnCuda(AssertionError):
 
 @contextmanager
 def cuda_standin():
-    """Run the code path of CUDA on CPU tensors, and fail on whatever would fail, or leave the device, there."""
+    """Run the code path of CUDA on CPU tensors, and fail on what would fail there or leave the device."""
     with use_backend("tensor"), gpu_sized_chunks(), torch.device("meta"), _StayOnDevice(), _CudaKernels():
         yield
 

@@ -1,8 +1,9 @@
 """A tree of bounding boxes over points, built with a sort: the spatial index of the tensor backend.
 
-Points are put in Morton order. A leaf is the largest cell of that order that holds at most `LEAF` points, and a
-node the largest that holds at most `FANOUT` nodes of the level below. Cells therefore shrink where the cloud is
-dense, and a stray gets one to itself. Every row is padded to full width, so a search needs only dense operators.
+Points are put in Morton order. A leaf is the largest cell of that order that holds at most `LEAF` points, and
+a node the largest that holds at most `FANOUT` nodes of the level below. Cells therefore shrink where the
+cloud is dense, and a stray gets one to itself. Every row is padded to full width, so a search needs only
+dense operators.
 """
 
 import math
@@ -24,8 +25,8 @@ class Level(NamedTuple):
     """The M nodes of one level, and after them an empty one.
 
     Attributes:
-        members: (M + 1, W) int32 nodes of the level below, padded with its empty one; or points, padded with -1.
-        low, high: (D, M + 1, W) corners of each member's box, one tensor for points; padding is infinitely far.
+        members: (M + 1, W) int32 nodes of the level below, padded with its empty one; or points and -1.
+        low, high: (D, M + 1, W) corners of each member's box, one tensor for points; inf pads.
     """
 
     members: Tensor
@@ -92,7 +93,7 @@ def build_tree(leaves: Leaves) -> BoxTree:
 
 
 def _morton_order(xyz: Tensor, group: Tensor | None, top: int) -> tuple[Tensor, Tensor]:
-    """(N,) order by group and Morton code, and the (N - 1,) int32 cuts in it: `top` between groups, else less."""
+    """(N,) order by group and Morton code, and its (N - 1,) int32 cuts: `top` between groups, else less."""
     dimensions, bits = xyz.shape[1], _BITS
     if group is None:
         bounds = torch.stack([torch.stack(xyz[:, axis].aminmax()) for axis in range(dimensions)])
@@ -122,7 +123,7 @@ def _morton_order(xyz: Tensor, group: Tensor | None, top: int) -> tuple[Tensor, 
 
 
 def _refine(xyz: Tensor, code: Tensor, order: Tensor, cut: Tensor, top: int) -> None:
-    """Order the points of overfull cells, as when a far stray has made all cells large, by their own boxes."""
+    """Order the points of overfull cells, as when a far stray makes all cells large, by their own boxes."""
     _, run, size = code.unique_consecutive(return_inverse=True, return_counts=True)
     rows = (size[run] > LEAF).nonzero()[:, 0]
     run = run[rows].unique_consecutive(return_inverse=True)[1]
@@ -152,7 +153,7 @@ def _pack(
     low: Tensor, high: Tensor, names: Tensor, cut: Tensor, width: int
 ) -> tuple[Level, Tensor, Tensor, Tensor]:
     """Group N boxes, at most `width` together: the level, each group's corners and its first box."""
-    # A cut parts two groups if its cell has too many members: it is the highest of some `width` cuts in a row.
+    # A cut parts two groups if its cell is overfull: if it is the highest of some `width` cuts in a row.
     highest = pad(cut, (width - 1, width - 1), value=_BETWEEN_BATCHES)
     for combine in (torch.maximum, torch.minimum):
         for step in range(width.bit_length() - 1):

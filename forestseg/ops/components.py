@@ -35,7 +35,7 @@ def connected_components(source: Tensor, target: Tensor, count: int) -> Tensor:
 
 
 def voxel_components(voxels: Voxels, connectivity: int = 26) -> Tensor:
-    """(V,) component of each voxel, joined by faces (6), also edges (18) or also corners (26), within a batch."""
+    """(V,) component of each voxel, joined within a batch by faces (6), also edges (18) or corners (26)."""
     if connectivity not in (6, 18, 26):
         raise UserError(f"Voxel connectivity must be 6, 18 or 26, but is {connectivity!r}.")
     steps = {6: 1, 18: 2, 26: 3}[connectivity]

@@ -1,8 +1,8 @@
 """Eigenvalues and axes of symmetric 3 × 3 matrices in closed form.
 
-`torch.linalg.eigh` fails on large batches on CUDA and is slow on the CPU. As in Eberly's "A Robust Eigensolver
-for 3 × 3 Symmetric Matrices", only the best separated eigenvalue is taken from the cubic; the other two come
-from a rotation in the plane across its axis, which stays accurate when they are equal.
+`torch.linalg.eigh` fails on large batches on CUDA and is slow on the CPU. As in Eberly's "A Robust
+Eigensolver for 3 × 3 Symmetric Matrices", only the best separated eigenvalue is taken from the cubic; the
+other two come from a rotation in the plane across its axis, which stays accurate when they are equal.
 """
 
 import torch
@@ -19,7 +19,7 @@ def eigh3(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """Decompose (N, 3, 3) symmetric matrices.
 
     Returns:
-        (N, 3) eigenvalues, largest first, and (N, 3, 3) unit axes: `[:, i]` belongs to value i, and has z ≥ 0.
+        (N, 3) eigenvalues, largest first, and (N, 3, 3) unit axes: `[:, i]` goes with value i, and has z ≥ 0.
     """
     values, vectors = matrices.new_empty(len(matrices), 3), matrices.new_empty(len(matrices), 3, 3)
 

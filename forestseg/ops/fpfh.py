@@ -61,7 +61,8 @@ def fpfh(xyz: Tensor, normals: Tensor, neighbours: Neighbours) -> Tensor:
 def _pair_features(columns: Tensor, rows: slice, near: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The three (R, k) angles of each pair's Darboux frame, scaled to [-1, 1].
 
-    The frame is never built: its angles follow from the products of the two normals and the line between them.
+    The frame is never built: its angles follow from the products of the two normals and the line between
+    them.
     """
     x, y, z, mx, my, mz = (column.index_select(0, near.view(-1)).view_as(near) for column in columns)
     px, py, pz, nx, ny, nz = columns[:, rows, None]

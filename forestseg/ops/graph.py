@@ -33,7 +33,7 @@ def check_edges(
 
 
 def find_roots(pointer: Tensor) -> Tensor:
-    """(N,) the end of the chain from each node, where a root points to itself. Each round halves the chains."""
+    """(N,) the end of the chain from each node, where a root points to itself; by pointer jumping."""
     rounds = rounds_per_check(pointer.device)
     for _ in range(0, len(pointer).bit_length(), rounds):
         for _ in range(rounds):
@@ -44,7 +44,7 @@ def find_roots(pointer: Tensor) -> Tensor:
 
 
 def subtree_sum(parent: Tensor, values: Tensor) -> Tensor:
-    """Add the (N, ...) `values` over each node and all that hang on it; `parent` is (N,) int64, -1 at roots."""
+    """Add the (N, ...) `values` over each node and its descendants; `parent` is (N,) int64, -1 at roots."""
     return _gather_subtrees(parent, values, "sum")
 
 

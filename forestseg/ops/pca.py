@@ -18,7 +18,7 @@ class Pca(NamedTuple):
 
     Attributes:
         values: (N, 3) variance along each axis (divided by n, not n - 1), largest first, never negative.
-        vectors: (N, 3, 3) unit axes with z ≥ 0: `[:, 0]` is the direction of a line, `[:, 2]` a plane's normal.
+        vectors: (N, 3, 3) unit axes with z ≥ 0: `[:, 0]` is a line's direction, `[:, 2]` a plane's normal.
         mean: (N, 3).
     """
 

@@ -1,4 +1,4 @@
-"""Path costs and components of a graph by repeated relaxation, in tensors. Inputs are checked and not empty."""
+"""Path costs and components of a graph by relaxation, in tensors. Inputs are checked and not empty."""
 
 import math
 
@@ -36,10 +36,11 @@ def components(source: Tensor, target: Tensor, count: int) -> Tensor:
 def distances(source: Tensor, target: Tensor, weight: Tensor, start: Tensor, directed: bool) -> Tensor:
     """(count,) float64 least cost of each node, where paths may begin at any node at its cost in `start`.
 
-    This is ρ-stepping (Dong, Gu, Sun and Zhang, "Efficient Stepping Algorithms and Implementations for Parallel
-    Shortest Paths"): each round relaxes the edges of a fixed number of the cheapest waiting nodes. Unlike
-    delta-stepping it has no step to fit to the weights, and no shape depends on the data, so the host need not
-    look between rounds. Nodes are dealt into lanes, and a round takes the best node of each of the best lanes.
+    This is ρ-stepping (Dong, Gu, Sun and Zhang, "Efficient Stepping Algorithms and Implementations for
+    Parallel Shortest Paths"): each round relaxes the edges of a fixed number of the cheapest waiting nodes.
+    Unlike delta-stepping it has no step to fit to the weights, and no shape depends on the data, so the host
+    need not look between rounds. Nodes are dealt into lanes, and a round takes the best node of each of the
+    best lanes.
     """
     count, device = len(start), start.device
     lanes = 1 << (max(count // _LANE, min(count, 4096)) - 1).bit_length()

@@ -17,9 +17,9 @@ def nearest(
 ) -> tuple[Tensor, Tensor]:
     """(Q, k) index and distance of the nearest points; beyond `limit` they need not be the nearest.
 
-    The search keeps a fixed number of the nearest boxes at each level, and notes how near the nearest box that
-    it let go was. An answer that lies within that distance is exact. Close queries first descend together; the
-    few that are left in doubt descend alone, keeping more boxes each time.
+    The search keeps a fixed number of the nearest boxes at each level, and notes how near the nearest box
+    that it let go was. An answer that lies within that distance is exact. Close queries first descend
+    together; the few that are left in doubt descend alone, keeping more boxes each time.
     """
     groups = group_points(xyz, batch)
     tree = build_tree(groups)
@@ -112,7 +112,7 @@ def within(
 def _descend(
     tree: BoxTree, batch: Tensor, low: Tensor, high: Tensor, upper: int, width: int
 ) -> tuple[Tensor, Tensor]:
-    """(Q, width) leaves near each of Q boxes, and the (Q,) squared distance within which there is no other."""
+    """(Q, width) leaves near each of Q boxes, and the (Q,) squared distance that holds no other."""
     nodes = tree.roots(batch)[:, None]
     bound = torch.full_like(low[0, :, 0], math.inf)
     for level in tree.levels[:-1]:
@@ -125,7 +125,7 @@ def _descend(
 def _nearest_members(
     level: Level, nodes: Tensor, low: Tensor, high: Tensor, width: int, bound: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The `width` members of the (Q, B) nodes nearest to each box, and `bound` lowered to the nearest other."""
+    """The `width` members of the (Q, B) nodes nearest each box, and `bound` lowered to the next one."""
     members = _rows(level.members, nodes)
     if members.shape[1] <= width:
         return members, bound
@@ -134,7 +134,7 @@ def _nearest_members(
 
 
 def _squared_gaps(level: Level, nodes: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """(Q, B · W) squared distance from Q boxes, with (D, Q, 1) corners, to the members of their (Q, B) nodes."""
+    """(Q, B · W) squared distance from Q boxes, with (D, Q, 1) corners, to the members of (Q, B) nodes."""
     total = None
     for axis in range(len(low)):
         gap = _rows(level.low[axis], nodes).sub_(high[axis])

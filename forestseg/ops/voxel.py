@@ -1,16 +1,22 @@
 """Sparse voxels: hashing, pooling and look-up, with no dense grid."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from forestseg.errors import UserError
-from forestseg.ops.segment import segment_count, segment_mean, segment_sum
+from forestseg.ops.chunks import map_chunks
+from forestseg.ops.segment import segment_mean
+from forestseg.ops.sorting import sort_keys
 
 # Positions within a voxel are summed as integers of this many steps an edge, which makes a centroid
 # independent of the order of the points and of the device.
 _STEPS = 1 << 16
+
+_Triple = tuple[int, int, int]
 
 
 @dataclass(frozen=True)
@@ -33,8 +39,8 @@ class Voxels:
     inverse: Tensor
     counts: Tensor
     keys: Tensor
-    low: tuple[int, int, int]
-    span: tuple[int, int, int]
+    low: _Triple
+    span: _Triple
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -45,12 +51,21 @@ class Voxels:
 
     def centroids(self, xyz: Tensor) -> Tensor:
         """(V, 3) mean of the (N, 3) points in each voxel, bit for bit the same for any point order."""
-        columns = []
-        for axis in range(3):
-            steps = (xyz[:, axis] / self.size).mul_(_STEPS).floor_().long().bitwise_and_(_STEPS - 1)
-            within = (segment_sum(steps, self.inverse, len(self)) / self.counts + 0.5) / _STEPS
-            columns.append((self.cells[:, axis] + within) * self.size)
-        return torch.stack(columns, 1).to(xyz.dtype)
+        total = self.keys.new_zeros(3, len(self))
+
+        def add(rows: slice) -> None:
+            steps = _in_voxels(xyz[rows], self.size).mul_(_STEPS).floor_().long().bitwise_and_(_STEPS - 1)
+            total.scatter_add_(1, self.inverse[rows].expand_as(steps), steps)  # last: safe to retry
+
+        centroids = xyz.new_empty(len(self), 3)
+
+        def average(rows: slice) -> None:
+            within = (total[:, rows] / self.counts[rows]).add_(0.5).div_(_STEPS).to(xyz.dtype)
+            centroids[rows] = (self.cells[rows] + within.T).mul_(self.size)
+
+        map_chunks(add, len(xyz), 64, xyz.device)
+        map_chunks(average, len(self), 64, xyz.device)
+        return centroids
 
     def mean(self, values: Tensor) -> Tensor:
         """(V, ...) mean of (N, ...) float values in each voxel."""
@@ -81,12 +96,12 @@ def voxelize(xyz: Tensor, size: float, batch: Tensor | None = None) -> Voxels:
     """Hash (N, 3) points into cubes of edge `size`, apart for each value of the (N,) int64 `batch`."""
     if not size > 0:
         raise UserError(f"A voxel size must be above 0, but is {size!r}.")
-    return _hash([(xyz[:, axis] / size).floor_() for axis in range(3)], size, batch)
+    return _hash(xyz, lambda points: _in_voxels(points, size).floor_(), size, batch)
 
 
 def voxelize_cells(cells: Tensor, size: float = 1.0, batch: Tensor | None = None) -> Voxels:
     """Hash (N, 3) int64 voxel coordinates, which may repeat."""
-    return _hash(list(cells.unbind(1)), size, batch)
+    return _hash(cells, lambda part: part.T, size, batch)
 
 
 def voxel_downsample(xyz: Tensor, size: float, batch: Tensor | None = None) -> tuple[Tensor, Voxels]:
@@ -95,28 +110,69 @@ def voxel_downsample(xyz: Tensor, size: float, batch: Tensor | None = None) -> t
     return voxels.centroids(xyz), voxels
 
 
-def _hash(columns: list[Tensor], size: float, batch: Tensor | None) -> Voxels:
-    keys = columns[0].new_zeros(len(columns[0]), dtype=torch.int64) if batch is None else batch.clone()
-    low, span = [0, 0, 0], [1, 1, 1]
-    if len(keys):
-        bounds = torch.stack([torch.stack(column.aminmax()).double() for column in [*columns, keys]]).tolist()
-        low = [int(least) - 1 for least, _ in bounds[:3]]
-        span = [int(most) - int(least) + 3 for least, most in bounds[:3]]
-        if (int(bounds[3][1]) + 1) * span[0] * span[1] * span[2] >= 1 << 63:
-            raise UserError(
-                f"The cloud spans {max(span) * size:.0f} m, too much for voxels of {size:g} m: "
-                "crop it or use larger voxels."
-            )
-    for column, least, width in zip(columns, low, span, strict=True):
-        keys.mul_(width).add_(column.long()).sub_(least)
-    keys, order = keys.sort()
-    keys, run = torch.unique_consecutive(keys, return_inverse=True)
+def _in_voxels(xyz: Tensor, size: float) -> Tensor:
+    """(3, N) coordinates in voxel edges."""
+    columns = torch.stack([xyz[:, axis] for axis in range(3)])
+    # CUDA multiplies by the reciprocal of a plain number, which moves points that lie on a voxel's face.
+    size_on_device = torch.full((), size, dtype=torch.result_type(xyz, 1.0), device=xyz.device)
+    return columns / size_on_device
+
+
+def _hash(points: Tensor, to_cells: Callable[[Tensor], Tensor], size: float, batch: Tensor | None) -> Voxels:
+    """`to_cells` turns (R, 3) rows of the points into (3, R) whole numbers, and keeps their order."""
+    low, span, key_bits = _key_space(points, to_cells, size, batch)
+    keys = points.new_empty(len(points), dtype=torch.int64)
+
+    def encode(rows: slice) -> None:
+        x, y, z = (column.long() - least for column, least in zip(to_cells(points[rows]), low, strict=True))
+        if batch is not None:
+            x.add_(batch[rows], alpha=span[0])
+        torch.add(z, y.add_(x, alpha=span[1]), alpha=span[2], out=keys[rows])
+
+    map_chunks(encode, len(points), 64, points.device)
+    keys, order = sort_keys(keys, key_bits)
+    starts = torch.ones_like(keys, dtype=torch.bool)
+    torch.ne(keys[1:], keys[:-1], out=starts[1:])
+    first = starts.nonzero()[:, 0]
+    distinct = keys.index_select(0, first)
+    run = keys.copy_(starts).cumsum_(0).sub_(1)
     inverse = torch.empty_like(order).scatter_(0, order, run)
-    rest, decoded = keys, []
-    for least, width in zip(low[::-1], span[::-1], strict=True):
-        above = rest // width
-        decoded.append(rest - above * width + least)
-        rest = above
-    cells = torch.stack(decoded[::-1], 1)
-    counts = segment_count(run, len(keys))
-    return Voxels(size, cells, rest, inverse, counts, keys, (low[0], low[1], low[2]), (span[0], span[1], span[2]))
+    del keys, run, order
+    counts = first.diff(append=first.new_full((1,), len(points)))
+    cells, owner = distinct.new_empty(len(distinct), 3), first
+
+    def decode(rows: slice) -> None:
+        rest = distinct[rows]
+        for axis in (2, 1, 0):
+            above = rest // span[axis]
+            cells[rows, axis] = rest.sub(above, alpha=span[axis]).add_(low[axis])
+            rest = above
+        owner[rows] = rest
+
+    map_chunks(decode, len(distinct), 64, points.device)
+    return Voxels(size, cells, owner, inverse, counts, distinct, low, span)
+
+
+def _key_space(
+    points: Tensor, to_cells: Callable[[Tensor], Tensor], size: float, batch: Tensor | None
+) -> tuple[_Triple, _Triple, int]:
+    """The lowest cell and the extent of the box that the keys number, and the bits that a key needs."""
+    if not len(points):
+        return (0, 0, 0), (1, 1, 1), 0
+
+    def corners(rows: slice) -> Tensor:
+        return torch.stack([torch.stack(points[rows, axis].aminmax()) for axis in range(3)], 1)
+
+    cells = to_cells(torch.cat(map_chunks(corners, len(points), 32, points.device)))
+    bounds = torch.stack(cells.aminmax(dim=1), 1).tolist()
+    if not all(math.isfinite(value) for pair in bounds for value in pair):
+        raise UserError("Voxels were asked of NaN or infinite coordinates: drop those points first.")
+    (x, nx), (y, ny), (z, nz) = ((int(least) - 1, int(most) - int(least) + 3) for least, most in bounds)
+    batches = 1 if batch is None else max(map(abs, torch.stack(batch.aminmax()).tolist())) + 1
+    bits = (batches * nx * ny * nz).bit_length()
+    if bits > 63:
+        raise UserError(
+            f"The cloud spans {max(nx, ny, nz) * size:.0f} m, too much for voxels of {size:g} m: "
+            "crop it or use larger voxels."
+        )
+    return (x, y, z), (nx, ny, nz), bits
