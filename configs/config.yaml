@@ -1,17 +1,17 @@
 # The settings of `forestseg run`, `ground` and `leafwood`.
 defaults:
   - _self_
-  - optional noise: isolated
-  - optional ground: smrf
-  - optional height: terrain
-  - optional segmentation: geodesic
-  - optional dbh: sections
-  - optional leafwood: default
-  - optional branches: skeleton
-  - optional volume: voxels
-  - optional stand: voxels
+  - noise: isolated
+  - ground: smrf
+  - height: terrain
+  - segmentation: geodesic
+  - dbh: sections
+  - leafwood: default
+  - branches: skeleton
+  - volume: voxels
+  - stand: voxels
   # A preset picks options. Its numbers for an option are in tuning/, so any preset goes with any option.
-  - optional preset: forest
+  - preset: forest
   - optional tuning/noise@noise: ${preset}_${noise}
   - optional tuning/ground@ground: ${preset}_${ground}
   - optional tuning/height@height: ${preset}_${height}

@@ -1,6 +1,7 @@
 """The main job, from a cloud or files to a `Result`."""
 
 import os
+import sys
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from pathlib import Path
@@ -15,9 +16,12 @@ from forestseg.errors import UserError
 from forestseg.folder import check_output_folder
 from forestseg.io.atomic import PathLike, as_path
 from forestseg.io.formats import input_files
+from forestseg.io.stream import probe
 from forestseg.pipeline import Step, analyse
 from forestseg.result import Result, make_result, source_files, write_result
 from forestseg.runner import Journal, Runner, keep_journal
+from forestseg.segmentation.given import SingleTree
+from forestseg.tiling.budget import capacity
 
 
 def run(
@@ -70,16 +74,36 @@ def run_job(
             output, source_files(source) if isinstance(source, PointCloud) else source, overwrite
         )
     with keep_journal(show) as journal:
-        if not isinstance(source, PointCloud):
+        if isinstance(source, PointCloud):
+            cloud = source
+        elif output is None:
             with journal.step("read"):
-                source = runner.read(source)
-        result = _analyse(source, runner, journal)
+                cloud = runner.read(source)
+        else:
+            # One tree has no ground of its own in each tile, and must be measured in one piece anyway.
+            limit = sys.maxsize if isinstance(runner.stages.segmentation, SingleTree) else capacity(runner)
+            if (small := _read_up_to(limit, source, runner, journal)) is None:
+                from forestseg.tiling.run import run_in_tiles
+
+                return run_in_tiles(source, runner, limit, output, journal)
+            cloud = small
+        result = _analyse(cloud, runner, journal)
         return result if output is None else write_result(result, output, journal)
 
 
 def analyse_cloud(cloud: PointCloud, config: DictConfig) -> Result:
     """Run a composed config on a cloud, and save nothing."""
     return run_job(cloud, Runner(config), None, False)
+
+
+def _read_up_to(limit: int, inputs: list[Path], runner: Runner, journal: Journal) -> PointCloud | None:
+    """The cloud, or None if it has more points. Only LAS and LAZ tell that without being read."""
+    headers = probe(inputs)
+    if headers is not None and headers.points > limit:
+        return None
+    with journal.step("read"):
+        cloud = runner.read(inputs)
+    return cloud if len(cloud) <= limit else None
 
 
 def _analyse(cloud: PointCloud, runner: Runner, journal: Journal) -> Result:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,6 +21,7 @@ from forestseg.stages import Stages
 OTHER_VEGETATION, GROUND, TREE, NOISE = 3, 2, 5, 7
 # These two only choose the wording of a warning.
 _FEW_POINTS, _LOW_VEGETATION = 100, 1.5
+OTHER_PRESETS = "Low trees need preset=orchard, and a cloud from the air preset=airborne."
 
 Step = Callable[[str], AbstractContextManager[object]]
 """Wraps each stage, given its name: for progress, timing or counting."""
@@ -53,62 +55,47 @@ def analyse(
     cloud: PointCloud, stages: Stages, spacing: float | None = None, step: Step = nullcontext
 ) -> Analysis:
     """Run every stage. `spacing` is measured from the cloud unless given."""
-    plot, kept, points = _prepare(cloud, stages, spacing, step)
+    plot, kept, points = prepare(cloud, stages, spacing, step)
     with step("segmentation"):
-        trees, member = _gather_trees(plot, stages.segmentation(plot))
+        trees, member = gather_trees(plot, stages.segmentation(plot))
         if not trees.count:
             warn(_why_no_trees(plot))
-    with step("dbh"):
-        stems = stages.dbh(trees)
-    with step("crowns"):
+    with step("canopy"):
         surfaces = map_surfaces(plot)
-        crowns = measure_crowns(trees, stems, surfaces.interior)
-    volume = branches = stand = None
-    if stages.volume is not None:
-        with step("volume"):
-            volume = stages.volume(trees)
+    of_plot = classify_plot(plot, stages, step)
+    tables, of_trees = measure_trees(
+        trees, surfaces.interior, stages, step, None if of_plot is None else of_plot[member]
+    )
 
-    rows = kept[member]
+    rows, count = kept[member], trees.count
     points["classification"][rows] = TREE
-    points["tree_id"] = _spread(trees.batch.int() + 1, rows, len(cloud))
-    tables = {"stems": stems.sections}
+    points["tree_id"] = spread(trees.batch.int() + 1, rows, len(cloud))
+    points |= {name: spread(values, rows, len(cloud)) for name, values in of_trees.items()}
+    del trees, member, rows, of_trees  # The stand model needs their memory.
+    if of_plot is not None:
+        points["wood_probability"] = spread(of_plot, kept, len(cloud))
     rasters = {"terrain": surfaces.terrain, "canopy": surfaces.canopy}
+    figures = stand_figures(tables["trees"], surfaces.canopy)
     if stages.leafwood is not None:
-        with step("leafwood"):
-            if getattr(stages.leafwood, "whole_plot", False):
-                probability = stages.leafwood(plot.cloud, torch.zeros_like(kept)).masked_fill(
-                    plot.ground.mask, 0
-                )
-            else:
-                probability = _spread(stages.leafwood(trees.cloud, trees.batch), member, len(kept))
-        wood = probability > 0.5
-        points["wood"] = _spread(wood.to(torch.uint8), kept, len(cloud))
-        points["wood_probability"] = _spread(probability, kept, len(cloud))
-        if stages.branches is not None:
-            with step("branches"):
-                branches = stages.branches(trees, wood[member], stems)
-            points["branch_id"] = _spread(branches.branch_id.int(), rows, len(cloud))
-            tables["branches"] = branches.table
+        wood = is_wood(points["wood_probability"])
+        points["wood"] = wood.to(torch.uint8)
         if stages.stand is not None:
             with step("stand"):
-                stand = stages.stand(plot, wood, points["tree_id"][kept].long() - 1, trees.count)
-            tables |= stand.tables
-            rasters |= stand.rasters
-
-    table = tree_table(trees, stems, crowns, volume, stand.leaf_area if stand else None, branches)
-    figures = stand_figures(table, surfaces.canopy) | (stand.figures if stand else {})
-    return Analysis(points, {"trees": table, **tables}, rasters, figures, plot.ground.found, plot.spacing)
+                stand = stages.stand(plot, wood[kept], points["tree_id"][kept].long() - 1, count)
+            tables["trees"]["leaf_area_m2"] = stand.leaf_area
+            tables, rasters, figures = tables | stand.tables, rasters | stand.rasters, figures | stand.figures
+    return Analysis(points, tables, rasters, figures, plot.ground.found, plot.spacing)
 
 
 def analyse_ground(
     cloud: PointCloud, stages: Stages, spacing: float | None = None, step: Step = nullcontext
 ) -> Analysis:
     """Run noise, ground and height alone: gives `classification`, `height_above_ground` and `terrain`."""
-    plot, _, points = _prepare(cloud, stages, spacing, step)
+    plot, _, points = prepare(cloud, stages, spacing, step)
     return Analysis(points, {}, {"terrain": map_surfaces(plot).terrain}, {}, plot.ground.found, plot.spacing)
 
 
-def _prepare(
+def prepare(
     cloud: PointCloud, stages: Stages, spacing: float | None, step: Step
 ) -> tuple[Plot, Tensor, dict[str, Tensor]]:
     """The plot, the rows of the cloud that it holds, and every point's class and height."""
@@ -135,7 +122,7 @@ def _prepare(
     return plot, kept, {"classification": classes, "height_above_ground": height}
 
 
-def _gather_trees(plot: Plot, label: Tensor) -> tuple[Trees, Tensor]:
+def gather_trees(plot: Plot, label: Tensor) -> tuple[Trees, Tensor]:
     """The trees, numbered without gaps in the order of their labels, and their rows of the plot."""
     if label.shape != (len(plot.cloud),):
         raise UserError(f"The segmentation gave {tuple(label.shape)} labels for {len(plot.cloud)} points.")
@@ -151,7 +138,55 @@ def _gather_trees(plot: Plot, label: Tensor) -> tuple[Trees, Tensor]:
     return Trees(cloud, batch, count, plot.height[member], plot.ground.terrain, plot.spacing), member
 
 
-def _spread(values: Tensor, rows: Tensor, count: int) -> Tensor:
+def classify_plot(plot: Plot, stages: Stages, step: Step) -> Tensor | None:
+    """(N,) probability of wood, from a classifier that wants the whole plot rather than its trees."""
+    if stages.leafwood is None or not getattr(stages.leafwood, "whole_plot", False):
+        return None
+    with step("leafwood"):
+        batch = torch.zeros_like(plot.height, dtype=torch.int64)
+        return stages.leafwood(plot.cloud, batch).masked_fill(plot.ground.mask, 0)
+
+
+def measure_trees(
+    trees: Trees, interior: Raster, stages: Stages, step: Step, probability: Tensor | None = None
+) -> tuple[dict[str, Table], dict[str, Tensor]]:
+    """Run the stages that need only whole trees.
+
+    Args:
+        interior: 1 away from the edge of the scanned area, else 0.
+        probability: (M,) of wood, if `classify_plot` gave it.
+
+    Returns:
+        The tables `trees` (without leaf area), `stems` and `branches`, and the (M,) fields `wood_probability`
+        and `branch_id`; each only if its stage is there.
+    """
+    with step("dbh"):
+        stems = stages.dbh(trees)
+    with step("crowns"):
+        crowns = measure_crowns(trees, stems, interior)
+    tables, points = {"stems": stems.sections}, {}
+    volume = branches = None
+    if stages.volume is not None:
+        with step("volume"):
+            volume = stages.volume(trees)
+    if stages.leafwood is not None:
+        if probability is None:
+            with step("leafwood"):
+                probability = stages.leafwood(trees.cloud, trees.batch)
+        points["wood_probability"] = probability
+        if stages.branches is not None:
+            with step("branches"):
+                branches = stages.branches(trees, is_wood(probability), stems)
+            tables["branches"], points["branch_id"] = branches.table, branches.branch_id.int()
+    return {"trees": tree_table(trees, stems, crowns, volume, None, branches), **tables}, points
+
+
+def is_wood(probability: Any) -> Any:
+    """The label for each probability of wood, in a tensor or an array."""
+    return probability > 0.5
+
+
+def spread(values: Tensor, rows: Tensor, count: int) -> Tensor:
     """(count,) zeros, with `values` in the given rows."""
     return values.new_zeros(count).index_copy_(0, rows, values)
 
@@ -163,6 +198,6 @@ def _why_no_trees(plot: Plot) -> str:
     if tallest < _LOW_VEGETATION:
         return f"No trees were found: nothing stands more than {tallest:.1f} m above the ground."
     return (
-        f"No trees were found: the vegetation reaches {tallest:.1f} m, but the segmentation marked none of it as "
-        "a tree. Low trees need preset=orchard, and a cloud from the air preset=airborne."
+        f"No trees were found: the vegetation reaches {tallest:.1f} m, but the segmentation marked none of "
+        f"it as a tree. {OTHER_PRESETS}"
     )

@@ -69,7 +69,7 @@ class Runner:
 
 
 def _with_absolute_paths(node: Any, key: str = "") -> Any:
-    """So that the config means the same in another working directory. A bare word may name shipped weights."""
+    """So that the config means the same in any working directory. A bare word may name shipped weights."""
     if isinstance(node, dict):
         return {name: _with_absolute_paths(value, str(name)) for name, value in node.items()}
     if isinstance(node, str) and is_path_key(key) and not node.isidentifier() and os.path.exists(node):

@@ -34,7 +34,7 @@ COMMANDS = {
     "register": Command("register", "move a scan into map coordinates by its control points"),
     "train": Command("train", "train a leaf/wood model"),
     "evaluate": Command("evaluate", "score a segmentation or a leaf/wood model against reference labels"),
-    "yield": Command("harvest", "fit harvest to tree volume, and predict the other trees", False),
+    "yield": Command("harvest", "fit harvest to tree volume, and predict the other trees"),
     "simulate": Command("simulate", "make a plot whose truth is known"),
     "info": Command("info", "describe a point cloud file"),
     "view": Command("view", "open a cloud or a result in a window"),

@@ -1,6 +1,7 @@
 """The typical distance between a cloud's points."""
 
 import math
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
@@ -24,17 +25,34 @@ def point_spacing(xyz: Tensor) -> float:
 
     A large cloud is sampled by whole columns that are chosen by position, so its order does not matter.
     """
-    share = _SAMPLE / max(len(xyz), 1)
-    if share < 0.5:
-        bits = xyz.contiguous().view(torch.int32)
-        few = xyz[((bits[:, 0] ^ bits[:, 1] ^ bits[:, 2]) % 251) == 0, :2]
-        few = (few if len(few) else xyz[:, :2]).sort(0).values
-        extent = (few[len(few) * 9 // 10] - few[len(few) // 10]).clamp(min=0.1).prod().sqrt()
-        column = (xyz[:, :2] / (extent / math.sqrt(_COLUMNS / share))).floor_().int()
-        keys = column[:, 0].long().mul_(1 << 24).add_(column[:, 1])
-        sample = xyz[scramble(keys) < share]
-        xyz = sample if len(sample) > _COLUMNS else xyz
+    return streamed_spacing(lambda: [xyz], len(xyz))
+
+
+def streamed_spacing(chunks: Callable[[], Iterable[Tensor]], count: int) -> float:
+    """`point_spacing` of a cloud of `count` points that `chunks()` gives a part at a time."""
+    xyz = _sample_columns(chunks, _SAMPLE / count) if count > 2 * _SAMPLE else torch.cat(list(chunks()))
     distance = knn(xyz, _COPIES + 2).distance
     nearest = distance.masked_fill(distance == 0, torch.inf).amin(1)
     nearest = nearest[nearest.isfinite()]
     return float(nearest.median()) if len(nearest) else 0.0
+
+
+def _sample_columns(chunks: Callable[[], Iterable[Tensor]], share: float) -> Tensor:
+    """About that share of the points, in whole columns; or more, where that would be too few."""
+    few = torch.cat([_few(xyz) for xyz in chunks()])
+    few = (few if len(few) else next(iter(chunks()))[:, :2]).sort(0).values
+    extent = (few[len(few) * 9 // 10] - few[len(few) // 10]).clamp(min=0.1).prod().sqrt()
+    width = extent / math.sqrt(_COLUMNS / share)
+
+    def picked(xyz: Tensor) -> Tensor:
+        column = (xyz[:, :2] / width).floor_().int()
+        return xyz[scramble(column[:, 0].long().mul_(1 << 24).add_(column[:, 1])) < share]
+
+    while len(sample := torch.cat([picked(xyz) for xyz in chunks()])) <= _COLUMNS:
+        share *= 8
+    return sample
+
+
+def _few(xyz: Tensor) -> Tensor:
+    bits = xyz.contiguous().view(torch.int32)
+    return xyz[((bits[:, 0] ^ bits[:, 1] ^ bits[:, 2]) % 251) == 0, :2]

@@ -1,0 +1,1 @@
+"""Running a cloud that is over the memory budget, in tiles."""

@@ -1,0 +1,71 @@
+import os
+
+import pytest
+
+from forestseg.config.sweep import sweep
+from forestseg.errors import UserError
+
+# The launchers' processes import the task from the user's config folder, as they would a user's class.
+TASKS = """
+import os
+from forestseg.errors import UserError, warn
+
+def parabola(config, folder):
+    if config.x < 0:
+        raise UserError("x is negative.")
+    warn(f"x is {config.x}.")
+    (folder / "root.txt").write_text(config.root, encoding="utf-8")
+    return {"loss": (config.x - 2) ** 2, "process": os.getpid()}
+"""
+
+
+@pytest.fixture
+def run_sweep(tmp_path, monkeypatch):
+    (tmp_path / "toy.yaml").write_text("x: 0\nroot: null\nobjective: loss\n")
+    (tmp_path / "toy_tasks.py").write_text(TASKS)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    monkeypatch.syspath_prepend(tmp_path)
+    from toy_tasks import parabola
+
+    def run(*words):
+        return sweep("toy", [*words, "root=forêt (1)"], parabola, tmp_path / "out, é [1] (a=b)", tmp_path)
+
+    return run
+
+
+def test_a_grid_returns_each_job_and_a_failed_one_does_not_stop_the_rest(run_sweep):
+    jobs = run_sweep("x=1,-1,4")
+    assert [job.overrides for job in jobs] == [["x=1"], ["x=-1"], ["x=4"]]
+    assert [job.figures.get("loss") for job in jobs] == [1, None, 4]
+    assert [job.error for job in jobs] == [None, "x is negative.", None]
+    assert jobs[2].warnings == ["x is 4."]
+    assert (jobs[2].directory / "root.txt").read_text(encoding="utf-8") == "forêt (1)"
+
+
+@pytest.mark.parametrize(
+    ("plugin", "words"),
+    [
+        ("joblib", ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]),
+        ("submitit", ["hydra/launcher=submitit_local"]),
+    ],
+)
+def test_a_launcher_runs_the_jobs_in_other_processes(run_sweep, plugin, words):
+    pytest.importorskip(f"hydra_plugins.hydra_{plugin}_launcher")
+    jobs = run_sweep("x=1,4", *words)
+    assert [job.figures["loss"] for job in jobs] == [1, 4]
+    assert os.getpid() not in [job.figures["process"] for job in jobs]
+
+
+def test_optuna_optimises_the_objective(run_sweep):
+    pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
+    optuna = ["hydra/sweeper=optuna", "hydra.sweeper.n_trials=3", "hydra.sweeper.sampler.seed=0"]
+    jobs = run_sweep("x=interval(0,4)", *optuna)
+    best = min(job.figures["loss"] for job in jobs)
+    assert len(jobs) == 3
+    assert f"best_value: {best}" in (jobs[0].directory.parent / "optimization_results.yaml").read_text()
+
+
+def test_a_mistyped_key_stops_a_sweep_before_any_job(run_sweep, tmp_path):
+    with pytest.raises(UserError, match="did you mean objective"):
+        run_sweep("objectiv=1,2")
+    assert not list(tmp_path.glob("out*/0"))
