@@ -4,6 +4,7 @@ import argparse
 
 from forestseg.cli.console import say
 from forestseg.cli.options import path
+from forestseg.cli.reading import read_settings
 from forestseg.errors import UserError
 
 
@@ -24,11 +25,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     import torch
-    from omegaconf import OmegaConf
 
-    from forestseg.config.compose import compose
     from forestseg.io import read
-    from forestseg.outputs import atomic_file, check_output_file
+    from forestseg.io.atomic import atomic_path, check_output
     from forestseg.pipeline import NOISE
     from forestseg.report.viewer import colourings, load_open3d, show
 
@@ -40,12 +39,11 @@ def main(args: argparse.Namespace) -> int:
     if args.screenshot is not None:
         if args.screenshot.suffix.lower() != ".png":
             raise UserError(f"--screenshot writes PNG, so {args.screenshot} must end in .png.")
-        check_output_file(args.screenshot, [file], args.overwrite)
-    options = OmegaConf.to_container(compose("config", args.overrides).read)
-    assert isinstance(options, dict)
+        check_output(args.screenshot, [file], args.overwrite)
+    (options,) = read_settings(args.overrides)
     load_open3d()
 
-    cloud = read(file, **{str(key): value for key, value in options.items()})
+    cloud = read(file, **options)
     rows = torch.arange(len(cloud))
     if "tree_id" in cloud.fields and "classification" in cloud.fields:  # a far stray would shrink the view
         rows = rows[cloud.fields["classification"] != NOISE]
@@ -61,7 +59,7 @@ def main(args: argparse.Namespace) -> int:
         )
         show(shown, title, args.colour or names[0])
     else:
-        with atomic_file(args.screenshot) as temporary:
+        with atomic_path(args.screenshot) as temporary:
             show(shown, title, args.colour or names[0], temporary)
         say(f"Wrote {args.screenshot}")
     return 0

@@ -1,7 +1,6 @@
 """`report.html`: one file that holds its data, styles and scripts."""
 
 import json
-import os
 from collections.abc import Sequence
 from importlib import resources
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from forestseg.outputs import atomic_file
+from forestseg.io.atomic import PathLike, as_path, atomic_path
 from forestseg.report import charts, colours
 from forestseg.report.labels import COLUMNS, headline_figures
 from forestseg.report.overview import BYTES_PER_POINT, overview
@@ -30,7 +29,7 @@ _CANOPY_CELLS, _LAI_CELLS = 500, 250
 _DATA_MARK = "<!--data-->"  # user text cannot forge it, since its `<` would be escaped
 
 
-def write_report(result: "Result", path: str | os.PathLike[str]) -> None:
+def write_report(result: "Result", path: PathLike) -> None:
     """Write the report of a run. It opens offline, and stays under 15 MB whatever the plot."""
     before, after = _render(result).split(_DATA_MARK)
     xyz, trees = result.cloud.xyz.numpy(), result.local_table("trees")
@@ -53,7 +52,7 @@ def write_report(result: "Result", path: str | os.PathLike[str]) -> None:
     room = MAX_BYTES - len((before + after).encode()) - len(json.dumps(data)) - 8 * len(listed) - 1000
     budget = min(MAX_POINTS, room * 3 // 4 // BYTES_PER_POINT)
     data["cloud"] = overview(xyz, result.points, row_of_tree, budget)
-    with atomic_file(Path(path)) as temporary:
+    with atomic_path(as_path(path)) as temporary:
         temporary.write_text(before + json.dumps(data, allow_nan=False) + after, encoding="utf-8")
 
 

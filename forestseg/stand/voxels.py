@@ -70,7 +70,7 @@ class VoxelStand(ABC):
         model = label_voxels(voxels, wood, tree, plot.ground.terrain, self.min_points)
         area = self.leaf_area(model, plot.spacing)
         known = 1.0 if area is not None else math.nan
-        area = torch.zeros_like(model.height) if area is None else area
+        area = torch.full_like(model.height, math.nan) if area is None else area
 
         scanned = products.scanned_cells(plot.cloud.xyz, self.cell)
         cell = scanned.index(model.centres)
@@ -82,7 +82,7 @@ class VoxelStand(ABC):
         of_point = (area / model.leaf_points.clamp(min=1))[voxels.inverse].masked_fill_(wood, 0)
         return StandModel(
             tables={
-                "voxels": _voxel_table(model, area * known),
+                "voxels": _voxel_table(model, area),
                 "stem_positions": products.stem_positions(model, self.stem_heights, self.stem_voxels),
                 "leaf_profile": products.leaf_profile(model.height, area, self.profile_step, ground_area),
             },
@@ -90,7 +90,7 @@ class VoxelStand(ABC):
             leaf_area=segment_sum(of_point.double(), tree + 1, count + 1)[1:].float() * known,
             figures={
                 "lai": float(lai.values.nanmean()),
-                "leaf_area_m2": float(area.sum()) * known,
+                "leaf_area_m2": float(area.sum()),
                 "open_space_m": float(space.values.nanmean()),
                 "voxel_size_m": voxels.size,
             },

@@ -119,6 +119,7 @@ def test_a_sparse_cloud_gets_a_warning_and_no_near_zero_lai():
         model(AdaptiveStand(), *points, spacing=0.4)
     assert math.isnan(published.figures["lai"]) and published.leaf_area.isnan().all()
     assert published.rasters["lai"].values.isnan().all()
+    assert published.tables["leaf_profile"]["leaf_area_m2"][-1].isnan()
     assert "100% of its leaf points" in warnings[0] and "stand=voxels" in warnings[0]
     assert adapted.figures["voxel_size_m"] == 0.1 and adapted.figures["lai"] > 0.05
     assert "uses 0.1 m" in warnings[1] and "too sparse to show foliage" in warnings[2]

@@ -248,8 +248,11 @@ class PlotView extends CloudView {
     const end = 14 + length * this.scale;
     strokeLine(context, pale, [[14, bottom - 4], [14, bottom], [end, bottom], [end, bottom - 4]]);
     writeText(context, pale, `${+length.toPrecision(1)} m`, (14 + end) / 2, bottom - 6, "center");
-    const north = (radius) => [this.canvas.clientWidth - 36 - radius * Math.sin(this.yaw), 36 - radius * Math.cos(this.yaw)];
-    strokeLine(context, pale, [north(-12), north(10)]);
+    const north = (radius, turn = 0) => [
+      this.canvas.clientWidth - 36 - radius * Math.sin(this.yaw + turn),
+      36 - radius * Math.cos(this.yaw + turn),
+    ];
+    strokeLine(context, pale, [north(10), north(10, 2.6), north(-4), north(10, -2.6), north(10)]);
     writeText(context, pale, "N", north(19)[0], north(19)[1] + 4, "center");
     if (this.row < 0) return;
     const [x, y, z] = foot(this.row);

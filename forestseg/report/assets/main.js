@@ -22,6 +22,11 @@ function chooseTree(row) {
   ringOnStemMap(row);
 }
 
+function tallestMeasured() {
+  const rank = (row) => (cell("height_m", row) || 0) + (cell("dbh_cm", row) > 0 ? 1000 : 0);
+  return range(0, treeCount).reduce((best, row) => (rank(row) > rank(best) ? row : best));
+}
+
 function legendOf(mode) {
   const { colours } = data;
   const ramp = (stops) => swatch(`linear-gradient(90deg, ${stops.map(css).join()})`, "wide");
@@ -52,7 +57,7 @@ async function start() {
   colourBy(colouring);
 
   await drawStemMap(chooseTree);
-  if (treeCount) chooseTree(Math.max(columns.dbh_cm.findIndex(Number.isFinite), 0));
+  if (treeCount) chooseTree(tallestMeasured());
   const needsWood = "This needs leaf and wood labels, and the run had leafwood=none.";
   drawHistogram("dbh-histogram", data.dbh, { title: "DBH", unit: "cm", what: "Trees", reason: "No DBH was measured." });
   drawHistogram("height-histogram", data.heights, { title: "Height", unit: "m", what: "Trees", reason: "No trees were found." });

@@ -1,5 +1,6 @@
 // The maps and charts. Plotly reads tags in its texts, so no name from the user's files is ever given to it.
 
+const MOST_NUMBERED = 80; // trees on the stem map; more numbers would hide it
 const GREEN = "#2c6a4d";
 const GREENS = [[0, "#f1efe2"], [0.3, "#c3dba6"], [0.65, "#62a56f"], [1, "#1c523d"]];
 
@@ -78,12 +79,9 @@ async function drawStemMap(onPick) {
   const largest = Math.max(4, Math.min(18, 170 / Math.sqrt(treeCount)));
   const stems = {
     type: "scatter",
-    mode: treeCount <= 80 ? "markers+text" : "markers",
+    mode: "markers",
     x: rows.map((row) => onMap(row)[0]),
     y: rows.map((row) => onMap(row)[1]),
-    text: rows.map((row) => String(cell("tree_id", row))),
-    textposition: "top center",
-    textfont: { size: 10, color: INK, shadow: "0 0 2px #fff, 0 0 2px #fff, 0 0 3px #fff" },
     hovertext: rows.map(
       (row) => `Tree ${cell("tree_id", row)}<br>DBH ${rounded(dbh[row], 1)} cm<br>Height ${rounded(cell("height_m", row), 1)} m`,
     ),
@@ -96,7 +94,13 @@ async function drawStemMap(onPick) {
       size: dbh.map((value) => largest * (value > 0 ? 0.25 + (0.75 * value) / widest : 0.4)),
     },
   };
-  const map = await chart("stem-map", [heatmap(data.canopy, "Canopy height (m)", { hoverinfo: "skip" }), stems], mapLayout());
+  const tag = { showarrow: false, yanchor: "bottom", borderpad: 0, bgcolor: "#ffffffc8", font: { size: 10, color: INK } };
+  const annotations = (treeCount <= MOST_NUMBERED ? rows : []).map((row) => {
+    const [x, y] = onMap(row);
+    return { ...tag, x, y, yshift: stems.marker.size[row] / 2, text: String(cell("tree_id", row)) };
+  });
+  const canopy = heatmap(data.canopy, "Canopy height (m)", { hoverinfo: "skip" });
+  const map = await chart("stem-map", [canopy, stems], { ...mapLayout(), annotations });
   map.on("plotly_click", (event) => onPick(event.points[0].pointIndex));
 }
 

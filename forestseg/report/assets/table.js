@@ -1,7 +1,7 @@
 // The sortable table of trees, a page at a time.
 
 const PAGE_ROWS = 200;
-const WEAK_QUALITY = 0.5;
+const WEAK_QUALITY = 1 / 3; // an expected error of 2 cm
 
 class TreeTable {
   constructor(onPick) {

@@ -95,5 +95,6 @@ function describeTree(row) {
   byId("tree-title").textContent = `Tree ${cell("tree_id", row)}`;
   byId("tree-facts").textContent = facts.filter(Boolean).join(" · ");
   const shown = cloud.starts[row + 2] - cloud.starts[row + 1];
-  byId("side-note").textContent = `Drag to turn. Showing ${shown.toLocaleString("en")} of its ${cell("points", row).toLocaleString("en")} points.`;
+  const share = shown < cell("points", row) ? `${shown.toLocaleString("en")} of its` : "all its";
+  byId("side-note").textContent = `Drag to turn. Showing ${share} ${cell("points", row).toLocaleString("en")} points.`;
 }

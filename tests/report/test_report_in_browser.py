@@ -1,0 +1,147 @@
+import shutil
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+
+import forestseg
+from forestseg.report import write_report
+from forestseg.simulate import simulate_plot
+from tests.report.results import cylinders
+
+ODD = "<img src=x onerror=alert(1)>&amp; {{ 7*7 }} <!--data--> forêt 森"
+OFFLINE = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--host-resolver-rules=MAP * ~NOTFOUND",
+]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    playwright = pytest.importorskip("playwright.sync_api")
+    program = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+    if program is None:
+        pytest.skip("Chromium is not installed")
+    with playwright.sync_playwright() as driver:
+        chromium = driver.chromium.launch(executable_path=program, args=[*OFFLINE, "--disable-gpu"])
+        yield chromium
+        chromium.close()
+
+
+@contextmanager
+def opened(browser, result, folder):
+    """The report's page. Any script error, dialog, refused resource or request fails the test."""
+    path, troubles = folder / "report.html", []
+    write_report(result, path)
+    page = browser.new_context(offline=True, viewport={"width": 1100, "height": 1700}).new_page()
+    page.set_default_timeout(120_000)
+    page.on("pageerror", troubles.append)
+    page.on("dialog", lambda dialog: (troubles.append(dialog), dialog.dismiss()))
+    page.on("console", lambda message: message.type == "error" and troubles.append(message.text))
+    page.on(
+        "request", lambda ask: ask.url.startswith((path.as_uri(), "data:", "blob:")) or troubles.append(ask)
+    )
+    page.goto(path.as_uri())
+    page.wait_for_selector("body[data-ready]")
+    yield page
+    page.context.close()
+    assert not troubles
+
+
+@pytest.fixture(scope="module")
+def page(browser, tmp_path_factory):
+    text = {
+        "inputs": [f"{ODD}.laz", "bad\udcff.laz"],
+        "warnings": [f"</script>{ODD}"],
+        "config": {"field": ODD},
+    }
+    with opened(
+        browser, cylinders([30, np.nan, 9, 100], [4, 3, 5, 6], **text), tmp_path_factory.mktemp("a")
+    ) as page:
+        yield page
+
+
+def column(page, number):
+    return page.locator(f"#trees tbody td:nth-child({number})").all_inner_texts()
+
+
+def picture(page, canvas):
+    drawn = "canvas => new Promise(done => requestAnimationFrame(() => done(canvas.toDataURL())))"
+    return page.locator(f"#{canvas}").evaluate(drawn)
+
+
+def test_names_stay_text(page):
+    assert page.title().startswith(ODD)
+    assert page.locator("#inputs li").all_text_contents() == [f"{ODD}.laz", "bad?.laz"]
+    assert page.inner_text("#warnings li") == f"</script>{ODD}"
+    assert ODD in page.text_content("#settings")
+    assert page.locator("img").count() == 0
+
+
+def test_figures_and_charts_are_shown(page):
+    assert page.inner_text("#figure-canopy_cover dd") == "42 %"
+    assert page.inner_text("#figure-mean_dbh_cm dd").strip() == "–"
+    assert page.evaluate("byId('dbh-histogram').data[0].y.reduce((a, b) => a + b)") == 3
+    for chart in ("stem-map", "inclination-histogram", "lai-map", "leaf-profile"):
+        assert page.locator(f"#{chart} .cartesianlayer").count() == 1
+
+
+def test_the_table_sorts_by_number_with_the_unmeasured_last(page):
+    page.click("th[data-name=dbh_cm] button")
+    assert column(page, 2) == ["9.0", "30.0", "100.0", "–"]
+    page.click("th[data-name=dbh_cm] button")
+    assert column(page, 1) == ["4", "1", "3", "2"]
+    assert page.locator("#trees tbody tr").first.locator("td").last.inner_text() == "6000004.00"
+
+
+def test_choosing_a_tree_shows_its_side_and_its_circle_on_its_points(page):
+    before = picture(page, "side-view")
+    page.click("#trees td:text-is('30.0')")
+    assert page.inner_text("#tree-title") == "Tree 1"
+    assert picture(page, "side-view") != before
+    x, y, radius = page.locator("#dbh-fit").evaluate(
+        "fit => [fit.data[1].x, fit.data[1].y, fit.layout.shapes[0].x1]"
+    )
+    assert radius == 15 and len(x) > 50
+    np.testing.assert_allclose(np.hypot(x, y), 15, atol=0.1)
+    page.fill("#find", "2")
+    assert "No DBH" in page.inner_text("#tree-facts")
+    assert page.evaluate("byId('dbh-fit').layout.shapes ?? []") == []
+
+
+def test_a_tree_is_chosen_on_the_map_and_in_the_3d_view(page):
+    stem = page.locator("#stem-map .point").nth(2)
+    stem.hover(force=True)
+    page.wait_for_selector("#stem-map .hovertext")
+    stem.click(force=True)
+    page.wait_for_selector("#tree-title:text-is('Tree 3')")
+    x, y = page.evaluate("plotView.project(foot(3))")
+    page.click("#plot-view", position={"x": x, "y": y})
+    assert page.inner_text("#tree-title") == "Tree 4"
+
+
+def test_the_3d_view_turns_and_takes_four_colourings(page):
+    pictures = set()
+    for mode in ("wood", "branch", "height", "tree"):
+        page.click(f"[data-mode={mode}]")
+        pictures.add(picture(page, "plot-view"))
+    page.drag_and_drop("#plot-view", "#plot-view", source_position={"x": 99, "y": 99})
+    assert len(pictures | {picture(page, "plot-view")}) == 5
+
+
+def test_a_long_table_is_paged(browser, tmp_path):
+    with opened(browser, cylinders(np.arange(1100) / 20 + 5, np.full(1100, 2), each=10), tmp_path) as page:
+        page.fill("#find", "1050")
+        assert page.inner_text("#page") == "1001 to 1100 of 1100"
+        assert page.inner_text("tr[aria-current=true] td") == "1050"
+
+
+@pytest.mark.filterwarnings("ignore:No trees")
+def test_bare_ground_without_leaf_and_wood_says_what_is_missing(browser, tmp_path):
+    ground = simulate_plot(size=5, trees=0, shrubs=0, spacing=0.1).cloud
+    with opened(browser, forestseg.run(ground, ["leafwood=none"]), tmp_path) as page:
+        assert "No trees were found" in page.inner_text("#tree")
+        assert "No trees were found" in page.inner_text("#warnings")
+        assert "leafwood=none" in page.inner_text("#lai-map")
+        assert page.is_disabled("[data-mode=wood]")
