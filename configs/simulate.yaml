@@ -12,7 +12,7 @@ noise: 0.003  # standard deviation of each coordinate or, with a scanner, of the
 # Without a scanner, every surface is sampled.
 spacing: 0.03
 strays: 0
-ground: true
+with_ground: true
 
 scanner:
   positions: []  # [[x,y],...] from the corner

@@ -11,7 +11,7 @@ from forestseg.errors import UserError
 if TYPE_CHECKING:
     from forestseg.simulate import TreeSpec
 
-_SAMPLING = ("spacing", "strays", "ground")
+_SAMPLING = ("spacing", "strays", "with_ground")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,7 +31,12 @@ def main(args: argparse.Namespace) -> int:
     scanner = settings.pop("scanner")
     if not isinstance(scanner, dict):
         raise UserError("scanner takes keys, such as 'scanner.positions=[[10,10]]', rather than a value.")
-    check_settings(simulate_plot, settings, "simulate")
+    with_ground = settings["with_ground"]  # `ground` would name the config group of the ground filters
+    if not isinstance(with_ground, bool):
+        raise UserError(f"with_ground must be true or false, but is {with_ground!r}.")
+    check_settings(
+        simulate_plot, {key: settings[key] for key in settings if key != "with_ground"}, "simulate"
+    )
     check_settings(Survey, scanner, "scanner")
     survey, noise = Survey(**scanner), settings.pop("noise")
     sampling = {key: settings.pop(key) for key in _SAMPLING}
@@ -54,7 +59,9 @@ def main(args: argparse.Namespace) -> int:
             points, writers = sum(len(one.cloud) for one in scans), scan_writers(forest, scans, survey)
         else:
             with step("sample"):
-                cloud = sample(forest, noise=noise, **sampling).cloud
+                cloud = sample(
+                    forest, sampling["spacing"], noise=noise, strays=sampling["strays"], ground=with_ground
+                ).cloud
             points, writers = len(cloud), cloud_writers(forest, cloud)
         # No file takes its name until all are written, so a cloud never stands beside another's truth.
         with step("write"), ExitStack() as files:

@@ -49,8 +49,8 @@ def output_paths(output: Path, survey: Survey) -> list[Path]:
     suffix = output.suffix.lower()
     if suffix not in (".laz", ".las", ".ptx", ".txt"):
         raise UserError(f"Cannot tell what to write to {output}: end its name with .laz, .las, .ptx or .txt.")
-    if not survey.positions and (suffix == ".ptx" or not survey.registered):
-        raise UserError("PTX and unregistered scans need a scanner: add 'scanner.positions=[[10,10]]'.")
+    if not survey.positions and (suffix == ".ptx" or survey != Survey(survey.positions)):
+        raise UserError("PTX and the scanner's settings need a scanner: add 'scanner.positions=[[10,10]]'.")
     names = [output.name]
     if not survey.registered:
         numbers = range(1, len(survey.positions) + 1)

@@ -79,6 +79,8 @@ def grow_plot(
     require_count(seed=seed, shrubs=shrubs)
     if not isinstance(trees, Sequence) or isinstance(trees, str):
         require_count(trees=trees)
+    elif not all(isinstance(tree, TreeSpec) for tree in trees):
+        raise UserError("trees must be a count or a list of TreeSpec.")
     if (len(trees) if isinstance(trees, Sequence) else trees) + shrubs > _MOST_PLANTS:
         raise UserError(f"A plot holds at most {_MOST_PLANTS} trees and shrubs: lower size or trees.")
 
