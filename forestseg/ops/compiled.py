@@ -37,14 +37,6 @@ def nearest(
     return index, distance
 
 
-def components(source: Tensor, target: Tensor, count: int) -> Tensor:
-    """(count,) component of each node, numbered by lowest member."""
-    from scipy.sparse.csgraph import connected_components
-
-    graph = _graph(source.numpy(), target.numpy(), np.ones(len(source)), count)
-    return torch.from_numpy(connected_components(graph, directed=False)[1]).long()
-
-
 def distances(source: Tensor, target: Tensor, weight: Tensor, start: Tensor, directed: bool) -> Tensor:
     """(count,) float64 least cost of each node, where paths may begin at any node at its cost in `start`."""
     from scipy.sparse.csgraph import dijkstra

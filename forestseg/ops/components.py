@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from forestseg.errors import UserError
-from forestseg.ops import compiled, relaxation
-from forestseg.ops.backend import backend_for
+from forestseg.ops import relaxation
 from forestseg.ops.chunks import map_chunks
 from forestseg.ops.graph import check_edges
 from forestseg.ops.neighbours import knn
@@ -28,10 +27,7 @@ def connected_components(source: Tensor, target: Tensor, count: int) -> Tensor:
         (count,) int64 from 0 without gaps, numbered in the order of each component's lowest node.
     """
     source, target, _ = check_edges(source, target, None, count)
-    if not len(source):
-        return torch.arange(count, device=source.device)
-    solve = compiled.components if backend_for(source.device) == "compiled" else relaxation.components
-    return solve(source, target, count)
+    return relaxation.components(source, target, count)
 
 
 def voxel_components(voxels: Voxels, connectivity: int = 26) -> Tensor:

@@ -1,4 +1,4 @@
-"""Path costs and components of a graph by relaxation, in tensors. Inputs are checked and not empty."""
+"""Path costs and components of a graph by relaxation, in tensors. Inputs are already checked."""
 
 import math
 

@@ -121,16 +121,7 @@ def _in_voxels(xyz: Tensor, size: float) -> Tensor:
 def _hash(points: Tensor, to_cells: Callable[[Tensor], Tensor], size: float, batch: Tensor | None) -> Voxels:
     """`to_cells` turns (R, 3) rows of the points into (3, R) whole numbers, and keeps their order."""
     low, span, key_bits = _key_space(points, to_cells, size, batch)
-    keys = points.new_empty(len(points), dtype=torch.int64)
-
-    def encode(rows: slice) -> None:
-        x, y, z = (column.long() - least for column, least in zip(to_cells(points[rows]), low, strict=True))
-        if batch is not None:
-            x.add_(batch[rows], alpha=span[0])
-        torch.add(z, y.add_(x, alpha=span[1]), alpha=span[2], out=keys[rows])
-
-    map_chunks(encode, len(points), 64, points.device)
-    keys, order = sort_keys(keys, key_bits)
+    keys, order = sort_keys(_encode(points, to_cells, batch, low, span), key_bits)
     starts = torch.ones_like(keys, dtype=torch.bool)
     torch.ne(keys[1:], keys[:-1], out=starts[1:])
     first = starts.nonzero()[:, 0]
@@ -151,6 +142,21 @@ def _hash(points: Tensor, to_cells: Callable[[Tensor], Tensor], size: float, bat
 
     map_chunks(decode, len(distinct), 64, points.device)
     return Voxels(size, cells, owner, inverse, counts, distinct, low, span)
+
+
+def _encode(
+    points: Tensor, to_cells: Callable[[Tensor], Tensor], batch: Tensor | None, low: _Triple, span: _Triple
+) -> Tensor:
+    keys = points.new_empty(len(points), dtype=torch.int64)
+
+    def encode(rows: slice) -> None:
+        x, y, z = (column.long() - least for column, least in zip(to_cells(points[rows]), low, strict=True))
+        if batch is not None:
+            x.add_(batch[rows], alpha=span[0])
+        torch.add(z, y.add_(x, alpha=span[1]), alpha=span[2], out=keys[rows])
+
+    map_chunks(encode, len(points), 64, points.device)
+    return keys
 
 
 def _key_space(
