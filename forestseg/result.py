@@ -23,6 +23,7 @@ from forestseg.io.part import blame_file
 from forestseg.ops.raster import Raster
 from forestseg.pipeline import Analysis
 from forestseg.runner import Journal, keep_journal
+from forestseg.scene import Table
 from forestseg.versions import software_versions
 
 _VOXELS = "voxels"  # The one table that is saved as points.
@@ -99,14 +100,17 @@ def make_result(cloud: PointCloud, analysis: Analysis, config: dict[str, Any], j
     return Result(
         cloud,
         {name: on_host(values) for name, values in analysis.points.items()},
-        {
-            name: pd.DataFrame(io.input_table(table, cloud), copy=False)
-            for name, table in analysis.tables.items()
-        },
+        {name: _as_frame(name, table, cloud) for name, table in analysis.tables.items()},
         {name: replace(raster, values=raster.values.to("cpu")) for name, raster in analysis.rasters.items()},
         summary,
         config,
     )
+
+
+def _as_frame(name: str, table: Table, cloud: PointCloud) -> pd.DataFrame:
+    frame = pd.DataFrame(io.input_table(table, cloud), copy=False)
+    # Float32 prints and rounds oddly in pandas, and only the voxels are many enough to need it.
+    return frame if name == _VOXELS else frame.astype(dict.fromkeys(frame.select_dtypes("float32"), float))
 
 
 def source_files(cloud: PointCloud) -> list[Path]:

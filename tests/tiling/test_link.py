@@ -3,7 +3,7 @@ import pandas as pd
 
 from forestseg.tiling.link import link_pieces
 
-# Two tiles: pieces 0 and 3 are their points in no tree; 1 and 2 are trees of the first, 4 and 5 of the second.
+# Two tiles: 0 and 3 are their points in no tree; 1 and 2 are trees of the first, 4 and 5 of the second.
 TILE = np.array([0, 0, 0, 1, 1, 1])
 
 
