@@ -1,0 +1,124 @@
+"""`segmentation=trunk_paths`: the trees of Senda et al., traced from their trunks along the branches."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from forestseg.errors import UserError, require_positive, warn
+from forestseg.ops.components import voxel_components
+from forestseg.ops.morphology import close_voxels
+from forestseg.ops.neighbours import knn
+from forestseg.ops.paths import shortest_paths
+from forestseg.ops.pca import local_pca
+from forestseg.ops.segment import segment_argmin, segment_count, segment_min, segment_sum
+from forestseg.ops.voxel import voxel_downsample, voxelize, voxelize_cells
+from forestseg.scene import Plot
+
+_QUERIES = 1 << 18  # at a time: their 100 neighbours take 300 MB
+_JOINED_SHARE = 0.75  # fewer trunks than this share of their feet is worth a warning
+
+
+@dataclass(frozen=True)
+class TrunkPaths:
+    """Find trunks in closed voxel clusters, then give each point to the trunk with the shortest path to it.
+
+    Attributes:
+        spacing: paths run over the cloud thinned to this.
+        voxel_size: edge of the voxels that trunks are found in.
+        closing: radius of their closing, in voxels.
+        min_voxels, min_points: a smaller cluster of voxels is noise.
+        trunk_height: the lowest part of a cluster, whose connected pieces are its trunks.
+        foot_height: a piece that does not reach this far down is a hanging branch.
+        neighbours: a path steps from a point to one of this many nearest.
+        shape_neighbours: points in the neighbourhood whose shape is tested.
+        min_linearity: a path enters a point only if that neighbourhood's largest eigenvalue exceeds this
+            times the second.
+        attach: a point that no path enters joins the tree of the nearest point within this distance that
+            one does. None leaves it out, as published.
+    """
+
+    spacing: float = 0.05
+    voxel_size: float = 0.2
+    closing: int = 1
+    min_voxels: int = 50
+    min_points: int = 2000
+    trunk_height: float = 2.0
+    foot_height: float = 0.5
+    neighbours: int = 50
+    shape_neighbours: int = 100
+    min_linearity: float = 1.5
+    attach: float | None = None
+
+    def __post_init__(self) -> None:
+        require_positive(
+            "segmentation", **{key: value for key, value in vars(self).items() if key != "closing"}
+        )
+        if self.closing < 0 or self.shape_neighbours < 3:
+            raise UserError(
+                "segmentation.closing must be 0 or more, and segmentation.shape_neighbours 3 or more."
+            )
+
+    def __call__(self, plot: Plot) -> Tensor:
+        label = torch.full_like(plot.height, -1, dtype=torch.int64)
+        rows = (~plot.ground.mask).nonzero()[:, 0]
+        points, thinned = voxel_downsample(plot.cloud.xyz[rows], self.spacing)
+        height = segment_min(plot.height[rows], thinned.inverse, len(points))
+        trunk = self._trunks(points, height, thinned.counts)
+        if not bool((trunk >= 0).any()):
+            return label
+        source, target, length, linear = self._steps(points)
+        # A trunk starts at its lowest point that a path could enter.
+        in_trunk = ((trunk >= 0) & linear).nonzero()[:, 0]
+        if not len(in_trunk):
+            return label
+        ids, piece = trunk[in_trunk].unique(return_inverse=True)
+        seeds = in_trunk[segment_argmin(height[in_trunk], piece, len(ids))]
+        tree = shortest_paths(source, target, length, len(points), seeds, directed=True).seed
+        if self.attach is not None:
+            reached = (tree >= 0).nonzero()[:, 0]
+            nearest = knn(points[reached], 1, points, max_distance=self.attach).index[:, 0]
+            tree = tree[reached[nearest]].masked_fill_(nearest < 0, -1)
+        return label.index_copy_(0, rows, tree[thinned.inverse])
+
+    def _trunks(self, points: Tensor, height: Tensor, counts: Tensor) -> Tensor:
+        """(V,) trunk of each thinned point, or -1; `counts` is how many points each stands for."""
+        voxels = close_voxels(voxelize(points, self.voxel_size), self.closing)
+        cluster, count = voxel_components(voxels), len(voxels)
+        large = segment_count(cluster, count) >= self.min_voxels
+        large &= segment_sum(counts, cluster[voxels.inverse], count) >= self.min_points
+        member = cluster[voxels.inverse]
+        rise = (height - segment_min(height, member, count)[member]).masked_fill_(~large[member], torch.inf)
+
+        def pieces(top: float) -> Tensor:
+            # A voxel added by the closing has no point to take a height from, so the low part is closed anew.
+            low = (rise <= top).nonzero()[:, 0]
+            base = close_voxels(
+                voxelize_cells(voxels.cells[voxels.inverse[low]], batch=member[low]), self.closing
+            )
+            return torch.full_like(member, -1).index_copy_(0, low, voxel_components(base)[base.inverse])
+
+        piece, foot = pieces(self.trunk_height), pieces(min(self.foot_height, self.trunk_height))
+        standing = piece[foot >= 0].unique()
+        if len(standing) < _JOINED_SHARE * (len(foot[foot >= 0].unique())):
+            warn(
+                f"Many trunks touch through branches or undergrowth below {self.trunk_height:g} m, and so "
+                "count as one. Lower segmentation.trunk_height to under the lowest branches."
+            )
+        return piece.masked_fill_(~torch.isin(piece, standing), -1)
+
+    def _steps(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Source, target and length of each step that a path may take, and (V,) which points are linear."""
+        linear = torch.cat([self._linear(points, part) for part in points.split(_QUERIES)])
+        open_rows = linear.nonzero()[:, 0]
+        steps = []
+        for rows in open_rows.split(_QUERIES):
+            near = knn(points, self.neighbours, points[rows])
+            row, column = (linear[near.index] & (near.index >= 0)).nonzero().unbind(1)
+            steps.append((rows[row], near.index[row, column], near.distance[row, column]))
+        source, target, length = (torch.cat(parts) for parts in zip(*steps, strict=True))
+        return source, target, length, linear
+
+    def _linear(self, points: Tensor, query: Tensor) -> Tensor:
+        values = local_pca(points, knn(points, self.shape_neighbours, query).index).values
+        return values[:, 0] > self.min_linearity * values[:, 1]
