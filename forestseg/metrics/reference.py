@@ -1,0 +1,109 @@
+"""Reading reference labels from a cloud's fields, and field data from a table."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from forestseg.cloud import PointCloud
+from forestseg.errors import UserError, warn
+from forestseg.io.names import name_key
+from forestseg.io.table import TextTable, read_table
+from forestseg.metrics.scorecard import MEASUREMENTS, Labels, ScoreSettings
+
+_METRES = {"mm": 0.001, "cm": 0.01, "m": 1.0, "in": 0.0254, "ft": 0.3048}
+_SPELLINGS = {"dbh": ("fielddbh", "dbh", "diameter"), "height": ("fieldheight", "height", "treeheight")}
+
+
+def reference_labels(
+    cloud: PointCloud, settings: ScoreSettings, field_table: Path | None = None, **read_options: Any
+) -> Labels:
+    """The reference in a cloud's fields and, if given, in a table with a row for each reference tree."""
+    fields, has = cloud.fields, ", ".join(cloud.fields) or "no fields"
+    for key in ("tree_field", "ground_field"):
+        name = getattr(settings, key)
+        if name not in fields and name != getattr(ScoreSettings, key):
+            raise UserError(f"The cloud has no field {name!r} (it has {has}): correct score.{key}.")
+    tree = ground = None
+    if settings.tree_field in fields:
+        tree = tree_ids(fields[settings.tree_field], settings.tree_field, settings.no_tree)
+    if settings.ground_field in fields:
+        ground = fields[settings.ground_field] == 1
+        if not bool((ground | (fields[settings.ground_field] == 0)).all()):
+            raise UserError(
+                f"The field {settings.ground_field!r} must be 1 for ground and 0 elsewhere, but has other "
+                "values: correct score.ground_field."
+            )
+    if tree is None and (ground is None or field_table is not None):
+        raise UserError(
+            f"The cloud has no field {settings.tree_field!r} (it has {has}): name the one that holds each "
+            "point's true tree with score.tree_field."
+        )
+    if tree is None or field_table is None:
+        return Labels(tree, ground)
+    table = read_table(field_table, **{**read_options, "columns": None})
+    return Labels(tree, ground, _field_data(table, settings.tree_field, set(tree.unique().tolist()) - {0}))
+
+
+def tree_ids(values: Tensor, name: str, no_tree: float | None = None) -> Tensor:
+    """(N,) int64 ids from the field `name`. 0 stands for values of 0 or less, NaN and `no_tree`."""
+    ids = values.double()
+    is_tree = (ids > 0) & (ids < 2.0**53)  # LAS tools also mark "no tree" with the largest float.
+    if no_tree is not None:
+        is_tree &= ids != no_tree
+    if ids.ndim != 1 or bool((is_tree & (ids != ids.round())).any()):
+        raise UserError(f"The field {name!r} does not hold whole numbers: name the one with the trees' ids.")
+    return torch.where(is_tree, ids, 0).long()
+
+
+def _field_data(table: TextTable, tree_field: str, in_cloud: set[int]) -> dict[str, dict[int, float]]:
+    ids = _ids(table, table.require(tree_field, "tree_id", "tree", "id"))
+    absent = [tree for tree in ids if tree not in in_cloud]
+    if len(absent) == len(ids):
+        raise UserError(
+            f"No id in {table.path} is in the cloud's field {tree_field!r}: use the same ids in both."
+        )
+    if absent:
+        warn(
+            f"{len(absent)} tree(s) of {table.path}, such as {absent[0]}, are not in the cloud: "
+            "they count as unmeasured."
+        )
+    columns = {column: _measurement(table, *MEASUREMENTS[column]) for column in MEASUREMENTS}
+    data = {column: dict(zip(ids, values, strict=True)) for column, values in columns.items() if values}
+    if not data:
+        raise UserError(
+            f"{table.path} has no values under dbh_cm or height_m (it has {', '.join(table.names)}): "
+            "name its columns so."
+        )
+    return data
+
+
+def _ids(table: TextTable, column: str) -> list[int]:
+    lines: dict[int, int] = {}
+    for value, line in zip(table.numbers(column).tolist(), table.lines, strict=True):
+        if not value.is_integer():
+            raise UserError(
+                f"Line {line} of {table.path} has no whole number under {column}: give its tree's id."
+            )
+        if lines.setdefault(int(value), line) != line:
+            raise UserError(
+                f"Lines {lines[int(value)]} and {line} of {table.path} are both tree {int(value)}: keep one."
+            )
+    return list(lines)
+
+
+def _measurement(table: TextTable, name: str, unit: str) -> list[float]:
+    """A column in `unit`, converted from the one in its header; empty if it is absent or has no value."""
+    for spelling in _SPELLINGS[name]:
+        for column in table.names:
+            if name_key(column) in {spelling + suffix for suffix in ("", *_METRES)}:
+                given = name_key(column).removeprefix(spelling) or unit
+                values = (table.numbers(column) * (_METRES[given] / _METRES[unit])).tolist()
+                if any(value <= 0 for value in values):
+                    raise UserError(
+                        f"{table.path} has 0 or less under {column}: leave an unmeasured tree's cell empty."
+                    )
+                return [] if all(map(math.isnan, values)) else values
+    return []
