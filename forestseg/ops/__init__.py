@@ -1,1 +1,64 @@
-"""Batched tensor geometry that runs on the device of its input and knows nothing of forests."""
+"""Batched tensor geometry that runs on the device of its input and knows nothing of forests.
+
+The names here are the public ones. Indices are int64, -1 means "none", and lengths are in the input's unit.
+"""
+
+from forestseg.ops.backend import use_backend
+from forestseg.ops.components import connected_components, euclidean_clusters, voxel_components
+from forestseg.ops.fits import Circles, Ellipses, fit_circles, fit_ellipses
+from forestseg.ops.fpfh import fpfh
+from forestseg.ops.grid import closing, dilate, erode, inpaint, opening
+from forestseg.ops.morphology import close_voxels
+from forestseg.ops.neighbours import Neighbours, Pairs, knn, radius_search
+from forestseg.ops.paths import Paths, breadth_first, shortest_paths, subtree_max, subtree_sum
+from forestseg.ops.pca import Pca, eigh3, estimate_normals, local_pca, segment_pca
+from forestseg.ops.raster import Raster, rasterize
+from forestseg.ops.segment import segment_max, segment_mean, segment_min, segment_sum
+from forestseg.ops.spacing import point_spacing
+from forestseg.ops.thinning import thin
+from forestseg.ops.voxel import Voxels, voxel_downsample, voxelize
+from forestseg.ops.watershed import watershed
+
+__all__ = [
+    "Circles",
+    "Ellipses",
+    "Neighbours",
+    "Pairs",
+    "Paths",
+    "Pca",
+    "Raster",
+    "Voxels",
+    "breadth_first",
+    "close_voxels",
+    "closing",
+    "connected_components",
+    "dilate",
+    "eigh3",
+    "erode",
+    "estimate_normals",
+    "euclidean_clusters",
+    "fit_circles",
+    "fit_ellipses",
+    "fpfh",
+    "inpaint",
+    "knn",
+    "local_pca",
+    "opening",
+    "point_spacing",
+    "radius_search",
+    "rasterize",
+    "segment_max",
+    "segment_mean",
+    "segment_min",
+    "segment_pca",
+    "segment_sum",
+    "shortest_paths",
+    "subtree_max",
+    "subtree_sum",
+    "thin",
+    "use_backend",
+    "voxel_components",
+    "voxel_downsample",
+    "voxelize",
+    "watershed",
+]

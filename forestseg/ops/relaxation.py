@@ -11,7 +11,7 @@ from forestseg.ops.chunks import paced_for_gpu, rounds_per_check
 from forestseg.ops.graph import find_roots
 from forestseg.ops.segment import segment_count
 
-_LANE = 16  # nodes in a lane, about
+_LANE_BITS = 4  # a lane holds 16 consecutive nodes, or fewer in a small graph
 # Taking more nodes a round means fewer rounds, but more of them are taken before their distance is final.
 # A CPU does best with a small share of the lanes; a GPU takes them all.
 _CPU_SHARE, _CPU_LEAST = 32, 1024
@@ -43,30 +43,31 @@ def distances(source: Tensor, target: Tensor, weight: Tensor, start: Tensor, dir
     best lanes.
     """
     count, device = len(start), start.device
-    lanes = 1 << (max(count // _LANE, min(count, 4096)) - 1).bit_length()
-    size = -(-count // lanes) * lanes
+    bits = min(_LANE_BITS, (count // 8192).bit_length())
+    lanes = -(-count >> bits)
+    size = lanes << bits
     degree, first, head, cost = _adjacency(source, target, weight, size, directed)
     distance = torch.nn.functional.pad(start, (0, size - count), value=math.inf)
     relaxed = torch.full_like(
         distance, math.inf
     )  # the distance at which each node's edges were last followed
-    best = distance.view(-1, lanes).amin(0)
+    best = distance.view(lanes, -1).amin(1)
     most = lanes if paced_for_gpu(device) else max(lanes // _CPU_SHARE, min(lanes, _CPU_LEAST))
     highest, connected = torch.stack([degree.max(), degree.count_nonzero()]).tolist()
     rounds = rounds_per_check(device)
 
     def relax(width: int, places: Tensor) -> None:
         lane = best.topk(width, largest=False, sorted=False).indices
-        waiting = distance.view(-1, lanes).index_select(1, lane)
-        waiting.masked_fill_(waiting == relaxed.view(-1, lanes).index_select(1, lane), math.inf)
-        reached, depth = waiting.min(0)
-        node = lane.add(depth, alpha=lanes)
+        waiting = distance.view(lanes, -1).index_select(0, lane)
+        waiting.masked_fill_(waiting == relaxed.view(lanes, -1).index_select(0, lane), math.inf)
+        reached, depth = waiting.min(1)
+        node = depth.add(lane, alpha=1 << bits)
         length = degree.index_select(0, node).masked_fill_(reached == math.inf, 0)
         late = length.cumsum(0) > len(places)  # these do not fit, and wait for another round
         length.masked_fill_(late, 0)
         relaxed.scatter_reduce_(0, node, reached.masked_fill(late, math.inf), "amin")
-        waiting.scatter_(0, depth[None], reached.masked_fill(~late, math.inf)[None])
-        best.index_copy_(0, lane, waiting.amin(0))
+        waiting.scatter_(1, depth[:, None], reached.masked_fill(~late, math.inf)[:, None])
+        best.index_copy_(0, lane, waiting.amin(1))
 
         # The places that are left over go to the last run, whose offers are infinite.
         end = length.cumsum(0)
@@ -78,7 +79,7 @@ def distances(source: Tensor, target: Tensor, weight: Tensor, start: Tensor, dir
         other = head.index_select(0, edge).long()
         offer.masked_fill_(offer >= distance.index_select(0, other), math.inf)
         _lower(distance, other, offer)
-        _lower(best, other.bitwise_and_(lanes - 1), offer)
+        _lower(best, other.bitwise_right_shift_(bits), offer)
 
     while busy := int((best < math.inf).count_nonzero()):
         width = min(most, busy if rounds == 1 else busy * rounds + 256)

@@ -1,0 +1,270 @@
+"""Time forestseg beside its peers in one run, and print the tables of docs/performance.md.
+
+python scripts/benchmark.py DATA [device=cuda] [--parts runs ops counts] [--update docs/performance.md]
+"""
+
+import argparse
+import json
+import os
+import platform
+import re
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from contextlib import contextmanager
+from functools import partial
+from importlib.metadata import version
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+PEER = "3DFin==0.6.0"
+# The words of each run, and its targets on 2 cores: a share of 3DFin's time, and GiB.
+RUNS = {
+    "leafwood=none": "0.4 ×, 2 GiB",
+    "": "1.5 ×, 3 GiB",
+    "leafwood=none backend=tensor": "1.0 ×",
+}
+COUNTED_TREES, COUNTED_METRES = (4, 16), 16.0
+
+
+def whole_runs(args: argparse.Namespace) -> str:
+    """Each program as a process of its own, from reading the plot to writing its results."""
+    out, environment = args.work / "benchmark-output", peer_environment(args.work)
+    settings = next(environment.glob("lib/*/site-packages/three_d_fin/3DFinconfig.ini"))
+    command = [environment / "bin" / "3DFin", "cli", args.plot, out, settings, "--normalize"]
+    peer_seconds, peak = time_process(command, out)
+    rows = [[PEER.replace("==", " "), f"{peer_seconds:.1f}", "1.00", f"{peak:.2f}", ""]]
+    stages = {}
+    for words, target in RUNS.items():
+        name = f"`{f'run {words}'.strip()}`"
+        command = [sys.executable, "-m", "forestseg", "run", args.plot, "-o", out, f"device={args.device}"]
+        seconds, peak = time_process(command + words.split(), out)
+        summary = json.loads((out / "summary.json").read_text(encoding="utf-8"))
+        timings = summary["timings_s"]
+        stages[name] = timings | {"start-up and exit": seconds - sum(timings.values())}
+        rows.append([name, f"{seconds:.1f}", f"{seconds / peer_seconds:.2f}", f"{peak:.2f}", target])
+    steps = max(stages.values(), key=len)
+    by_stage = [
+        [step, *(f"{run[step]:.1f}" if step in run else "" for run in stages.values())] for step in steps
+    ]
+    return "\n\n".join(
+        [
+            f"`{args.plot.name}`, {summary['points']:,} points. {machine(args.device)}",
+            table(["program", "seconds", "× 3DFin", "peak GiB", "target on 2 cores"], rows),
+            table(["seconds by stage", *stages], by_stage),
+        ]
+    )
+
+
+def single_operations(args: argparse.Namespace) -> str:
+    """Operations on a cloud that is already in memory, each beside the usual library for it."""
+    import torch
+    from scipy.spatial import cKDTree
+
+    import forestseg
+    from forestseg import ops
+
+    xyz = forestseg.read(args.cloud).xyz
+    points, xyz = xyz.double().numpy(), xyz.to(args.device)
+    rows: list[list[str]] = []
+
+    def best_time(work: Callable[[], object], backend: str = "auto") -> float:
+        times = []
+        for _ in range(args.repeats):
+            with ops.use_backend(backend):
+                start = time.perf_counter()
+                work()
+                if xyz.is_cuda:
+                    torch.cuda.synchronize()
+                times.append(time.perf_counter() - start)
+        return min(times)
+
+    def compare(
+        name: str, peer: str, theirs: Callable[[], object], ours: Callable[[], object], **targets: str
+    ) -> None:
+        print(f"timing {name}", file=sys.stderr)
+        reference = best_time(theirs)
+        rows.append([name, f"{peer} {version(peer)}", f"{reference:.2f}", "1.00", ""])
+        for backend, target in targets.items():
+            if backend == "torch_cluster" and not find_spec(backend):
+                rows.append(["", f"`{backend}`", "not installed", "", target])
+                continue
+            seconds = best_time(ours, backend)
+            rows.append(["", f"`{backend}`", f"{seconds:.2f}", f"{seconds / reference:.2f}", target])
+
+    def our_features() -> object:
+        near = ops.knn(xyz, 30)
+        return ops.fpfh(xyz, ops.local_pca(xyz, near.index).vectors[:, 2], near)
+
+    compare(
+        "16 nearest neighbours",
+        "SciPy",
+        lambda: cKDTree(points).query(points, 16, workers=torch.get_num_threads()),
+        partial(ops.knn, xyz, 16),
+        auto="0.75 ×",
+        tensor="1.3 ×",
+        torch_cluster="",
+    )
+    if find_spec("open3d"):
+        import open3d
+
+        cloud = open3d.geometry.PointCloud(open3d.utility.Vector3dVector(points))
+        search = open3d.geometry.KDTreeSearchParamKNN(30)
+
+        def their_features() -> object:
+            cloud.estimate_normals(search)
+            return open3d.pipelines.registration.compute_fpfh_feature(cloud, search)
+
+        thin = partial(ops.voxel_downsample, xyz, 0.05)
+        compare(
+            "5 cm voxels", "Open3D", partial(cloud.voxel_down_sample, 0.05), thin, auto="0.5 ×", tensor=""
+        )
+        compare("normals and FPFH, k = 30", "Open3D", their_features, our_features, auto="0.6 ×")
+    else:
+        rows.append(["voxels, normals and FPFH", "Open3D", "not installed", "", ""])
+    title = f"`{args.cloud.name}`, {len(xyz):,} points, best of {args.repeats}. {machine(args.device)}"
+    return f"{title}\n\n{table(['operation', 'by', 'seconds', '× peer', 'target on 2 cores'], rows)}"
+
+
+def operator_counts(args: argparse.Namespace) -> str:
+    """Calls and synchronisations of each stage on the code path of a GPU, with few trees and with more."""
+    from forestseg.config.compose import compose
+    from forestseg.ops.chunks import gpu_sized_chunks
+    from forestseg.ops.counting import Counts, count_operators
+    from forestseg.pipeline import analyse
+    from forestseg.runner import Runner
+    from forestseg.simulate import simulate_plot
+
+    runner = Runner(compose("config", [f"device={args.device}", "backend=tensor"]))
+    stages: dict[str, list[Counts]] = {}
+
+    @contextmanager
+    def step(name: str) -> Any:
+        with count_operators() as counts:
+            yield
+        stages.setdefault(name, []).append(counts)
+
+    sizes = []
+    for trees in COUNTED_TREES:
+        print(f"counting with {trees} trees", file=sys.stderr)
+        cloud = simulate_plot("conifer", size=COUNTED_METRES, trees=trees, spacing=0.06).cloud.to(
+            runner.device
+        )
+        with runner.computing(), gpu_sized_chunks():
+            analyse(cloud, runner.stages, step=step)
+        sizes.append(f"{trees} trees ({len(cloud):,} points)")
+    header = [f"{what}, {trees} trees" for what in ("calls", "syncs") for trees in COUNTED_TREES]
+    rows = [
+        [name, *(f"{c.calls:,}" for c in both), *(f"{c.syncs:,}" for c in both)]
+        for name, both in stages.items()
+    ]
+    return f"The default config on simulated plots of {' and '.join(sizes)}.\n\n{table(['stage', *header], rows)}"
+
+
+PARTS = {"runs": whole_runs, "ops": single_operations, "counts": operator_counts}
+
+
+def peer_environment(work: Path) -> Path:
+    """3DFin pins its libraries, so it gets a virtual environment of its own."""
+    environment = work / "3dfin"
+    if not (environment / "bin" / "3DFin").exists():
+        print(f"installing {PEER} in {environment}", file=sys.stderr)
+        subprocess.run([sys.executable, "-m", "venv", environment], check=True)
+        subprocess.run(
+            [environment / "bin" / "pip", "install", "--quiet", PEER], check=True, stdout=sys.stderr
+        )
+    return environment
+
+
+def time_process(command: Sequence[str | Path], out: Path) -> tuple[float, float]:
+    """The seconds and peak resident GiB of a command that writes to `out`, which is emptied first."""
+    shutil.rmtree(out, ignore_errors=True)
+    out.mkdir()
+    log = out.with_suffix(".log")
+    print("timing", *command, file=sys.stderr)
+    with log.open("w") as output:
+        start = time.perf_counter()
+        process = subprocess.Popen(command, stdout=output, stderr=output)
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - start
+    process.returncode = os.waitstatus_to_exitcode(status)
+    if process.returncode:
+        raise SystemExit(f"That command failed with status {process.returncode}: see {log}.")
+    return seconds, usage.ru_maxrss / (1 << (30 if sys.platform == "darwin" else 20))
+
+
+def machine(device: str) -> str:
+    details = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", details.read_text()) if details.exists() else None
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    words = f"{model[1] if model else platform.machine()}, {cores} cores, "
+    words += f"{psutil.virtual_memory().total / 2**30:.0f} GiB, PyTorch {version('torch')}"
+    if threads := os.environ.get("OMP_NUM_THREADS"):
+        words += f", OMP_NUM_THREADS={threads}"
+    if device != "cpu":
+        import torch
+
+        words += f", {torch.cuda.get_device_name(device)}"
+    return f"{words}."
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])
+
+
+def update_page(page: Path, part: str, text: str) -> None:
+    """Put the text between the part's two markers."""
+    start, end = f"<!-- benchmark {part} -->", f"<!-- end of {part} -->"
+    before, _, rest = page.read_text(encoding="utf-8").partition(start)
+    _, found, after = rest.partition(end)
+    if not found:
+        raise SystemExit(f"{page} has no place marked with {start} and {end}.")
+    page.write_text(f"{before}{start}\n{text}\n{end}{after}", encoding="utf-8")
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("data", type=Path, help="the folder of reference data")
+    parser.add_argument("device", nargs="?", default="device=cpu", help="device=cpu (default) or device=cuda")
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--plot", type=Path, help="the LAS or LAZ file for `runs`, instead of DATA's")
+    parser.add_argument("--cloud", type=Path, help="the cloud for `ops`, instead of DATA's")
+    parser.add_argument("--repeats", type=int, default=2, help="times that each operation is run (default 2)")
+    cache = Path.home() / ".cache" / "forestseg" / "benchmark"
+    parser.add_argument("--work", type=Path, default=cache, help="for 3DFin and the runs' output")
+    parser.add_argument("--update", type=Path, metavar="PAGE", help="also write the tables into this page")
+    args = parser.parse_intermixed_args()
+    if not re.fullmatch(r"device=(cpu|cuda(:\d+)?)", args.device):
+        parser.error(f"expected device=cpu or device=cuda, not {args.device}")
+    args.device = args.device.removeprefix("device=")
+    args.plot = args.plot or args.data / "plots" / "pine_flat.laz"
+    args.cloud = args.cloud or args.data / "scans" / "tls_pine_no_ground.laz"
+    for part, path in (("runs", args.plot), ("ops", args.cloud)):
+        if part in args.parts and not path.is_file():
+            parser.error(f"{path} does not exist")
+    if args.repeats < 1:
+        parser.error("--repeats must be at least 1")
+    has_gpu = [sys.executable, "-c", "import torch; raise SystemExit(not torch.cuda.is_available())"]
+    if args.device != "cpu" and subprocess.run(has_gpu).returncode:
+        parser.error("device=cuda was asked for, but PyTorch finds no GPU")
+    return args
+
+
+def main() -> None:
+    args = parse_arguments()
+    # `runs` goes first, before PyTorch is imported here: a child's peak memory starts from its parent's.
+    for part, measure in PARTS.items():
+        if part in args.parts:
+            text = measure(args)
+            print(f"{text}\n", flush=True)
+            if args.update:
+                update_page(args.update, part, text)
+
+
+if __name__ == "__main__":
+    main()
