@@ -40,6 +40,11 @@ def segment_max(values: Tensor, segment: Tensor, count: int, empty: float = -tor
     return _extreme(values, segment, count, empty, "amax")
 
 
+def segment_any(mask: Tensor, segment: Tensor, count: int) -> Tensor:
+    """(count,) whether any of the (N,) bools of each segment is true."""
+    return segment_sum(mask.int(), segment, count) > 0
+
+
 def segment_argmin(values: Tensor, segment: Tensor, count: int) -> Tensor:
     """(count,) row of each segment's least (N,) value: the first of equals, or -1 for an empty segment."""
     least = segment_min(values, segment, count, empty=0)
@@ -64,6 +69,11 @@ def segment_quantile(values: Tensor, segment: Tensor, count: int, share: float) 
     ordered = torch.cat([values[segment_sort(values, segment)], values.new_full((1,), torch.nan)])
     rank = size.cumsum(0) - size + ((size - 1).double() * share).long()
     return ordered[rank.masked_fill_(size == 0, len(values))]
+
+
+def pick(values: Tensor, index: Tensor, missing: float = -1) -> Tensor:
+    """`values[index]` for (N,) values, with `missing` where the index is -1."""
+    return torch.cat([values, values.new_full((1,), missing)])[index]
 
 
 def expand_runs(start: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:

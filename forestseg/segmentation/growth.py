@@ -1,0 +1,133 @@
+"""Grow trees from their seeds, drop those that prove to be none, and add those whose foot was not seen."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from forestseg.ops.components import connected_components
+from forestseg.ops.graph import find_roots
+from forestseg.ops.neighbours import knn
+from forestseg.ops.paths import shortest_paths
+from forestseg.ops.segment import pick, segment_argmax, segment_count, segment_max, segment_mean, segment_min
+from forestseg.ops.upright import uprightness
+from forestseg.segmentation.graph import Graph
+from forestseg.segmentation.seeds import find_bark
+
+_HEADROOM = 0.8  # a top is free if a ball of this radius, resting on it, is empty
+_HANGING_LENGTH = 2.0  # bark that paths run down for this long is a stem with no foot
+_LOOSE_GAP = 5.0  # voxels; what is reached only across a wider gap may be a tree of its own ...
+_LOOSE_DISTANCE = 2.0  # ... if it is this far, seen from above, from the foot and top of every other ...
+_LOOSE_NODES = 300  # ... and has this many nodes
+
+
+@dataclass(frozen=True)
+class Forest:
+    """Trees over the V nodes of a graph.
+
+    Attributes:
+        tree: (V,) int64 in [0, count), or -1. A number may be unused.
+        seed: (V,) bool, true where paths start.
+        parent: (V,) int64 node before each on its path, or -1.
+        cost: (V,) of each node's path.
+    """
+
+    tree: Tensor
+    seed: Tensor
+    parent: Tensor
+    cost: Tensor
+    count: int
+
+
+def grow(graph: Graph, label: Tensor, count: int) -> Forest:
+    """Give each node to the tree that reaches it most cheaply from the nodes with a (V,) `label` of 0 up."""
+    starts = (label >= 0).nonzero()[:, 0]
+    paths = shortest_paths(graph.source, graph.target, graph.cost, len(graph), starts)
+    return Forest(pick(label[starts], paths.seed), label >= 0, paths.parent, paths.distance, count)
+
+
+def drop_false_trees(graph: Graph, forest: Forest, sure: Tensor) -> Forest:
+    """Share out the trees that show neither a stem, by the (count,) bool `sure`, nor a top of their own."""
+    if bool(sure.all()):
+        return forest
+    top = graph.xyz[segment_argmax(graph.xyz[:, 2], forest.tree + 1, forest.count + 1)[1:]]
+    above = top + top.new_tensor([0, 0, _HEADROOM + graph.size])
+    false = ~sure & (knn(graph.xyz, 1, above, max_distance=_HEADROOM).index[:, 0] >= 0)
+    vacant = torch.cat([false, false.new_zeros(1)])[forest.tree]
+    return _regrow(graph, forest, vacant, torch.full_like(forest.tree, -1), forest.count)
+
+
+def add_footless_trees(graph: Graph, forest: Forest, min_height: float, climb_cost: float) -> Forest:
+    """Add the trees that no path from the ground leads into.
+
+    Args:
+        climb_cost: what a metre of stem costs, which such a tree is charged for the part that is missing.
+    """
+    for find in (_hanging_stems, _loose_crowns):
+        group = find(graph, forest, min_height)
+        new = (group >= 0).nonzero()[:, 0]
+        if not len(new):
+            continue
+        ids, number = group[new].unique(return_inverse=True)
+        label = group.index_copy(0, new, number + forest.count)
+        hosts = forest.seed.new_zeros(forest.count + 1).index_fill_(0, forest.tree[new] + 1, True)
+        vacant = hosts[forest.tree + 1] & ~forest.seed
+        forest = _regrow(graph, forest, vacant, label, forest.count + len(ids), climb_cost)
+    return forest
+
+
+def _hanging_stems(graph: Graph, forest: Forest, min_height: float) -> Tensor:
+    """(V,) piece of bark that paths enter from above, or -1."""
+    above = torch.where(forest.parent < 0, torch.arange(len(graph), device=graph.xyz.device), forest.parent)
+    for _ in range(3):
+        above = above[above]
+    step = graph.xyz[above] - graph.xyz
+    falling, nodes = graph.within(step[:, 2] > 1.5 * step[:, :2].norm(dim=1) + graph.size)
+    group = torch.full_like(forest.tree, -1)
+    if len(nodes):
+        bark = find_bark(falling, uprightness(graph.xyz, query=falling.xyz), _HANGING_LENGTH)
+        group[nodes] = bark.piece.masked_fill(~bark.mask, -1)
+    return group
+
+
+def _loose_crowns(graph: Graph, forest: Forest, min_height: float) -> Tensor:
+    """(V,) large crown, cut off from all trees, whose lowest metre each node is in; or -1."""
+    own = torch.arange(len(graph), device=graph.xyz.device)
+    leap = (graph.xyz - graph.xyz[forest.parent]).norm(dim=1) > _LOOSE_GAP * graph.size
+    anchored = forest.seed[find_roots(torch.where((forest.parent < 0) | leap, own, forest.parent))]
+    loose, nodes = graph.within(~anchored)
+    piece, count = connected_components(loose.source, loose.target, len(loose)), len(loose)
+    bottom, top = segment_min(loose.height, piece, count), segment_max(loose.height, piece, count)
+    large = (top - bottom >= min_height) & (segment_count(piece, count) >= _LOOSE_NODES)
+
+    tree = forest.tree.masked_fill(~anchored, -1) + 1
+    ends = torch.cat([segment_argmax(sign * graph.xyz[:, 2], tree, forest.count + 1)[1:] for sign in (1, -1)])
+    middle = segment_mean(loose.xyz[:, :2], piece, count)
+    free = knn(graph.xyz[ends[ends >= 0], :2], 1, middle).distance[:, 0] > _LOOSE_DISTANCE
+    chosen = (large & free)[piece] & (loose.height < bottom[piece] + 1)
+    return torch.full_like(own, -1).index_copy_(0, nodes, piece.masked_fill(~chosen, -1))
+
+
+def _regrow(
+    graph: Graph, forest: Forest, vacant: Tensor, label: Tensor, count: int, climb_cost: float = 0.0
+) -> Forest:
+    """Share out the `vacant` nodes among the trees around them and the new seeds in `label`."""
+    touching = (vacant[graph.source] | vacant[graph.target]).nonzero()[:, 0]
+    near = vacant.index_fill(0, torch.cat([graph.source[touching], graph.target[touching]]), True)
+    part, nodes = graph.within(near)
+    new, inner = label[nodes] >= 0, vacant[nodes]
+    starts = (new | (~inner & (forest.tree[nodes] >= 0))).nonzero()[:, 0]
+    toll = torch.where(new, part.height.clamp(min=0) * climb_cost, forest.cost[nodes])[starts]
+    paths = shortest_paths(part.source, part.target, part.cost, len(part), starts, toll)
+    owner = torch.where(new, label[nodes], forest.tree[nodes])[starts]
+
+    def updated(old: Tensor, values: Tensor) -> Tensor:
+        return old.index_copy(0, nodes, torch.where(inner, values, old[nodes]))
+
+    return Forest(
+        updated(forest.tree, pick(owner, paths.seed)),
+        updated(forest.seed, new),
+        updated(forest.parent, pick(nodes, paths.parent)),
+        updated(forest.cost, paths.distance),
+        count,
+    )
