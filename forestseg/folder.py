@@ -15,6 +15,7 @@ from forestseg.versions import check_format_version
 
 FORMAT_VERSION = 1
 SUMMARY = "summary.json"
+WORK_FOLDER = ".tiles"  # Holds the finished tiles of a run until its result is whole.
 TREE_FILES = "trees/tree_*.laz"
 _FILES = (
     *("points.laz", "voxels.laz", "config.yaml", "report.html", SUMMARY, TREE_FILES),
@@ -55,6 +56,7 @@ def staged(folder: Path) -> Iterator[Path]:
         new.mkdir()
         yield new
         _publish(new, folder, Path(scratch) / "old")
+    shutil.rmtree(folder / WORK_FOLDER, ignore_errors=True)
 
 
 def write_summary(summary: dict[str, Any], folder: Path) -> dict[str, Any]:

@@ -1,12 +1,15 @@
 """`forestseg demo`: simulate a small plot and run everything on it."""
 
 import argparse
+from typing import Any
 
 from forestseg.cli import options
 from forestseg.cli.console import progress
 from forestseg.cli.run import show_result
 from forestseg.folder import check_output_folder
 from forestseg.io.atomic import check_output
+
+PLOT: dict[str, Any] = {"size": 16.0, "trees": 8, "spacing": 0.04, "strays": 50}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,7 +31,7 @@ def main(args: argparse.Namespace) -> int:
     runner = Runner(compose("config", args.overrides, args.config_dir))
     with progress() as step:
         with step("simulate"):
-            write_points(plot, simulate_plot("mixed", size=16.0, trees=9, spacing=0.03, strays=50).cloud)
+            write_points(plot, simulate_plot("mixed", **PLOT).cloud)
         result = run_job([plot], runner, args.output, args.overwrite, step)
     show_result(result, args.output)
     return 0

@@ -12,7 +12,7 @@ from forestseg.pipeline import TREE, is_wood
 from forestseg.result import voxel_cloud
 from forestseg.tiling import shelf
 from forestseg.tiling.passes import MEASURED, PIECES, TREES, Task, probability_layer
-from forestseg.tiling.spool import CHUNK_POINTS
+from forestseg.tiling.spool import read_chunks
 from forestseg.tiling.store import POINTS, Selection, Store
 
 _VOXEL_DECIMALS = 4
@@ -41,7 +41,7 @@ def write_points(stream: Stream, store: Store, path: Path) -> None:
     """Copy the input's points, in their order, with the added fields."""
     types = {name: values.dtype for name, values in point_fields(store, Selection(store, {}).column).items()}
     with stream.writer(path, types) as writer:
-        for number, chunk in enumerate(stream.chunks(CHUNK_POINTS)):
+        for number, chunk in enumerate(read_chunks(stream)):
             place = np.empty(len(chunk), np.int64)
             place[store.column(POINTS, number, "row")] = np.arange(len(chunk))
             writer.write(chunk, point_fields(store, Selection(store, {number: place}).column))

@@ -32,7 +32,6 @@ from forestseg.tiling.spool import fill_store
 from forestseg.versions import software_versions
 from forestseg.workers import Workers, open_workers
 
-WORK_FOLDER = ".tiles"
 # A tile's load is estimated from a sample, so a small excess means nothing.
 _TOLERATED_EXCESS = 1.1
 
@@ -80,7 +79,6 @@ def run_in_tiles(inputs: list[Path], runner: Runner, capacity: int, output: Path
         result = make_result(cloud, analysis, runner.config, journal)
         whole = {"inputs": [path.name for path in inputs], "points": len(store), "tiles": len(cores)}
         result = write_products(replace(result, points=points, summary=result.summary | whole), new, journal)
-    shutil.rmtree(work.parent)
     return result
 
 
@@ -98,7 +96,7 @@ def _work_folder(output: Path, inputs: list[Path], runner: Runner) -> Path:
         (str(path.resolve()), path.stat().st_size, path.stat().st_mtime_ns) for path in [*inputs, *named]
     ]
     digest = hashlib.sha256(json.dumps([settings, files, software_versions()], sort_keys=True).encode())
-    work = output.absolute() / WORK_FOLDER / digest.hexdigest()[:16]
+    work = output.absolute() / folders.WORK_FOLDER / digest.hexdigest()[:16]
     if not work.exists() and work.parent.exists():
         warn("An unfinished run in the output had other inputs or settings, so this one started afresh.")
         shutil.rmtree(work.parent)

@@ -20,13 +20,18 @@ from forestseg.tiling.store import POINTS, Store, field_column
 CHUNK_POINTS = 2_000_000
 
 
+def read_chunks(stream: Stream) -> Iterator[PointCloud]:
+    """The stream in the store's own chunks."""
+    return stream.chunks(CHUNK_POINTS)
+
+
 def fill_store(stream: Stream, folder: Path) -> Store:
     """Copy the stream into `folder`, unless an earlier run has."""
     if (folder / POINTS).exists():
         return open_store(folder)
     with shelf.whole_folder(folder / POINTS) as new:
         starts, boxes, fields = [0], [], list[str]()
-        for number, chunk in enumerate(stream.chunks(CHUNK_POINTS)):
+        for number, chunk in enumerate(read_chunks(stream)):
             # As in `read`, the plot has the fields that all of its inputs have.
             fields = [name for name in (fields if number else chunk.fields) if name in chunk.fields]
             boxes.append(_put_chunk(chunk, fields, new / str(number)))
