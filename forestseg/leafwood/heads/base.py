@@ -1,6 +1,7 @@
 """What every head offers, and the two ways in which one learns."""
 
 from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits
 
 from forestseg.leafwood.component import Component
 from forestseg.leafwood.graph import Graph
@@ -8,6 +9,8 @@ from forestseg.leafwood.graph import Graph
 
 class Head(Component):
     """Turns features into wood probabilities. A plain `Head` has nothing to learn from labels."""
+
+    needs_features = True
 
     def build(self, width: int) -> None:
         """Make the parameters for `width` feature columns. The classifier calls this once."""
@@ -25,7 +28,7 @@ class FittedHead(Head):
         raise NotImplementedError
 
     def solve(self) -> None:
-        """Fit to what has been observed, in all processes, since the last call."""
+        """Fit to what has been observed since the last call."""
         raise NotImplementedError
 
 
@@ -35,6 +38,13 @@ class Network(Head):
     def logits(self, features: Tensor, graph: Graph) -> Tensor:
         """(V,) log-odds of wood."""
         raise NotImplementedError
+
+    def loss(self, features: Tensor, graph: Graph, wood: Tensor, weight: Tensor, bare: Tensor) -> Tensor:
+        """What training lowers, given each voxel's (V,) share of wood and weight.
+
+        `bare` is a bool for each value of `graph.batch`: whether that patch is from a tree without leaves.
+        """
+        return binary_cross_entropy_with_logits(self.logits(features, graph).float(), wood, weight)
 
     def forward(self, features: Tensor, graph: Graph) -> Tensor:
         return self.logits(features, graph).float().sigmoid()

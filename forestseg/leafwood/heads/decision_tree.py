@@ -18,7 +18,7 @@ MAX_DEPTH = 20
 
 @dataclass(frozen=True)
 class Rule:
-    """`then` if `features[:, column] op threshold`, else `otherwise`: a further rule or a wood probability."""
+    """`then` if `features[:, column] op threshold`, else `otherwise`: a rule or a wood probability."""
 
     column: int
     op: Literal["<", "<=", ">", ">="]
@@ -38,8 +38,8 @@ class Rule:
 class DecisionTree(FittedHead):
     """CART with the Gini criterion, grown a whole level at a time on histograms.
 
-    Node i has the children 2i + 1 and 2i + 2, and a row takes the second if `sign · value > threshold`. Below a
-    node that is not split, all rows take the first child, so every row makes the same number of steps.
+    Node i has the children 2i + 1 and 2i + 2, and a row takes the second if `sign · value > threshold`.
+    Below a node that is not split all rows take the first, so every row makes the same number of steps.
 
     Args:
         max_depth: the most tests on the way to a leaf.
@@ -119,10 +119,6 @@ class DecisionTree(FittedHead):
             self._rows = [self._drawn()]
 
     def solve(self) -> None:
-        if torch.distributed.is_available() and torch.distributed.is_initialized():
-            shares: list[Tensor] = [self.probability] * torch.distributed.get_world_size()
-            torch.distributed.all_gather_object(shares, self._drawn())
-            self._rows = [share.to(self.probability.device) for share in shares]
         rows, self._rows = self._drawn(), []
         self.fit(rows[:, 3:], rows[:, 1], rows[:, 2])
 

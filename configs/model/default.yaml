@@ -1,0 +1,15 @@
+# @package _global_
+# A small graph network on shape and path features.
+defaults:
+  - override /features: geometry
+
+model:
+  head:
+    _target_: forestseg.leafwood.heads.graphnet.GraphNet
+    channels: 48
+    rounds: [16, 6, 16]
+  smoothing: 1  # neighbours that the probability is averaged over
+
+augment:
+  copies: 4
+  bare_copies: 4

@@ -1,0 +1,5 @@
+# Cross-validation by tree.
+defaults:
+  - holdout
+  - _self_
+folds: 5

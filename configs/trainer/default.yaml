@@ -1,0 +1,9 @@
+# Arguments of Lightning's Trainer; add any other as +trainer.name=value.
+accelerator: auto
+devices: 1
+strategy: auto
+precision: 32-true  # bf16-mixed, or 16-mixed on a GPU
+max_epochs: 10
+gradient_clip_val: null
+log_every_n_steps: 20
+enable_progress_bar: true

@@ -1,0 +1,76 @@
+"""Features and a head, joined into the leaf/wood stage."""
+
+import torch
+from torch import Tensor, nn
+
+from forestseg.cloud import PointCloud
+from forestseg.errors import UserError
+from forestseg.leafwood.component import require_counts
+from forestseg.leafwood.features.feature_set import FeatureSet
+from forestseg.leafwood.graph import Graph, neighbour_mean
+from forestseg.leafwood.heads.base import Head
+from forestseg.leafwood.sample import GRAPH_NEIGHBOURS, Sample
+from forestseg.ops.segment import segment_count
+
+
+class Classifier(nn.Module):
+    """Classifies voxel centroids and hands each voxel's answer to its points.
+
+    Args:
+        features: what is computed for each voxel, and the voxel size.
+        head: what turns the standardised features into a probability.
+        smoothing: the probability is averaged over that many neighbours; 1 leaves it as it is.
+    """
+
+    centre: Tensor
+    spread: Tensor
+
+    def __init__(self, features: FeatureSet, head: Head, smoothing: int = 1) -> None:
+        super().__init__()
+        require_counts("model", smoothing=smoothing)
+        if smoothing > GRAPH_NEIGHBOURS:
+            raise UserError(f"model.smoothing must be at most {GRAPH_NEIGHBOURS}, but is {smoothing}.")
+        if head.needs_features and not features.width:
+            raise UserError(f"The head {head.kind()} needs features, but has none: choose features=geometry.")
+        self.features, self.head, self.smoothing = features, head, smoothing
+        with torch.device("cpu"):
+            head.build(features.width)
+            self.register_buffer("centre", torch.zeros(features.width))
+            self.register_buffer("spread", torch.ones(features.width))
+
+    @torch.no_grad()
+    def forward(self, cloud: PointCloud, batch: Tensor | None = None) -> Tensor:
+        """(N,) probability that each point is wood; `batch` is its (N,) int64 tree, or None for one tree."""
+        self.to(cloud.xyz.device)
+        probability = cloud.xyz.new_empty(len(cloud))
+        if not len(cloud):
+            return probability
+        if batch is None:
+            batch = probability.new_zeros(len(cloud), dtype=torch.int64)
+        least, most = torch.stack(batch.aminmax()).tolist()
+        if least < 0:
+            raise UserError("Tree numbers must not be negative: leave out the points that belong to no tree.")
+        size = segment_count(batch, most + 1)
+        tree = (size > 0).cumsum(0)
+        group = (size.cumsum(0) - size) // 250_000
+        _, trees = group.unique_consecutive(return_counts=True)
+        first = 0
+        for count in trees.tolist():
+            rows = ((batch >= first) & (batch < first + count)).nonzero()[:, 0]
+            if len(rows):
+                members = tree[batch[rows]]
+                members -= members.min()
+                sample = Sample(cloud.select(rows), members, int(members.max()) + 1, self.features.voxel_size)
+                probability[rows] = self.classify(self.features(sample), sample.graph)[sample.voxels.inverse]
+            first += count
+        return probability
+
+    def standardise(self, features: Tensor) -> Tensor:
+        return (features - self.centre).div_(self.spread)
+
+    def classify(self, features: Tensor, graph: Graph) -> Tensor:
+        """(V,) probability of wood from the (V, C) features as computed."""
+        probability = self.head(self.standardise(features), graph)
+        if self.smoothing > 1:
+            probability = neighbour_mean(probability[:, None], graph.neighbours[:, : self.smoothing])[:, 0]
+        return probability

@@ -1,0 +1,92 @@
+"""Trees at a classifier's working resolution, with the geometry that its features share."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from forestseg.cloud import PointCloud
+from forestseg.leafwood.graph import Graph, fill_with_self
+from forestseg.ops.neighbours import Neighbours, knn
+from forestseg.ops.pca import Pca, local_pca
+from forestseg.ops.segment import segment_min
+from forestseg.ops.voxel import Voxels, voxel_downsample
+
+# Of every voxel in the graph that heads see. Trained weights depend on it.
+GRAPH_NEIGHBOURS = 16
+LEVEL_NEIGHBOURS = 12
+
+
+@dataclass(frozen=True)
+class Level:
+    """A coarser copy of the voxels.
+
+    Attributes:
+        cells: the coarse cells; `cells.inverse` is the cell of each working voxel.
+        xyz: (W, 3) centroid of each cell.
+        neighbours: (W, k) as in `Graph`.
+    """
+
+    cells: Voxels
+    xyz: Tensor
+    neighbours: Tensor
+
+
+def coarsen(xyz: Tensor, batch: Tensor, size: float, k: int = LEVEL_NEIGHBOURS) -> Level:
+    """Pool (V, 3) positions into cells of edge `size`, and join each cell to the `k` nearest of its batch."""
+    centroids, cells = voxel_downsample(xyz, size, batch)
+    return Level(cells, centroids, fill_with_self(knn(centroids, k, batch=cells.batch).index))
+
+
+class Sample:
+    """The voxel centroids of some trees. Whatever is asked for twice is computed once.
+
+    Attributes:
+        cloud: the points.
+        voxels: their voxels; `voxels.inverse` hands results back to the points.
+        xyz: (V, 3) centroids, sorted by tree and position.
+        batch: (V,) int64 tree of each voxel, in [0, count).
+    """
+
+    def __init__(self, cloud: PointCloud, batch: Tensor, count: int, voxel_size: float) -> None:
+        self.cloud, self.count = cloud, count
+        self.xyz, self.voxels = voxel_downsample(cloud.xyz, voxel_size, batch)
+        self.batch = self.voxels.batch
+        self._neighbours: Neighbours | None = None
+        self._levels: dict[float, Level] = {}
+
+    def __len__(self) -> int:
+        return len(self.xyz)
+
+    def neighbours(self, k: int) -> Neighbours:
+        """The `k` nearest voxels of the same tree, padded with -1."""
+        if self._neighbours is None or self._neighbours.index.shape[1] < k:
+            self._neighbours = knn(self.xyz, max(k, GRAPH_NEIGHBOURS), batch=self.batch)
+        return Neighbours(self._neighbours.index[:, :k], self._neighbours.distance[:, :k])
+
+    def level(self, size: float) -> Level:
+        """The voxels pooled into cells of edge `size`."""
+        if size not in self._levels:
+            self._levels[size] = coarsen(self.xyz, self.batch, size)
+        return self._levels[size]
+
+    @cached_property
+    def graph(self) -> Graph:
+        return Graph(self.xyz, self.batch, fill_with_self(self.neighbours(GRAPH_NEIGHBOURS).index))
+
+    @cached_property
+    def pca(self) -> Pca:
+        """Of each voxel's neighbours in `graph`."""
+        return local_pca(self.xyz, self.graph.neighbours)
+
+    @cached_property
+    def height(self) -> Tensor:
+        """(V,) above the lowest voxel of the tree."""
+        z = self.xyz[:, 2]
+        return z - segment_min(z, self.batch, self.count)[self.batch]
+
+    @cached_property
+    def rows(self) -> Tensor:
+        """(V,) 0, 1, 2 ..."""
+        return torch.arange(len(self), device=self.xyz.device)

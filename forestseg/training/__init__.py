@@ -1,0 +1,1 @@
+"""Training and evaluating leaf/wood classifiers with Lightning."""

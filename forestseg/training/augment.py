@@ -1,0 +1,98 @@
+"""Other trees that could have been scanned, made from one that was."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from forestseg.cloud import PointCloud
+from forestseg.errors import UserError
+from forestseg.leafwood.component import require_counts
+from forestseg.ops.segment import segment_argmin
+from forestseg.ops.voxel import voxelize
+
+# Random thinning leaves about this many points at least.
+_FEWEST_POINTS = 200
+_COUNTS = ("copies", "bare_copies", "bare_share")
+
+
+@dataclass(frozen=True)
+class Augment:
+    """Makes the copies of each training tree. Features are computed anew on every copy.
+
+    Attributes:
+        copies: copies with leaves.
+        bare_copies: further copies with all leaves removed, as in winter.
+        bare_share: the weight in training of all trees without leaves together.
+        tilt_deg: each copy is turned about the vertical at random, and tilted by up to this.
+        scale: range of the factor on its size. A shrunken tree also stands in for a denser scan.
+        keep: range of the share of points that thinning keeps.
+        even: chance that a copy is thinned to an even spacing instead, as some data sets are. That hides
+            how much denser wood is scanned than leaves.
+        even_spacing: range of that spacing, metres.
+        leaf_keep: range of the share of leaf points that a copy with leaves keeps, on top of that.
+        noise: the largest standard deviation of the noise on each coordinate, metres.
+    """
+
+    copies: int = 0
+    bare_copies: int = 0
+    bare_share: float = 0.1
+    tilt_deg: float = 8.0
+    scale: Sequence[float] = (0.6, 1.4)
+    keep: Sequence[float] = (0.3, 1.0)
+    even: float = 0.33
+    even_spacing: Sequence[float] = (0.03, 0.08)
+    leaf_keep: Sequence[float] = (0.6, 1.0)
+    noise: float = 0.006
+
+    def __post_init__(self) -> None:
+        require_counts("augment", 0, copies=self.copies, bare_copies=self.bare_copies)
+        for name, most in (("scale", math.inf), ("keep", 1), ("even_spacing", math.inf), ("leaf_keep", 1)):
+            bounds = getattr(self, name)
+            if not isinstance(bounds, Sequence) or len(bounds) != 2 or not 0 < bounds[0] <= bounds[1] <= most:
+                raise UserError(f"augment.{name} must be [low, high] in (0, {most}], but is {bounds}.")
+        if self.noise < 0 or self.tilt_deg < 0:
+            raise UserError("augment.noise and augment.tilt_deg must not be negative.")
+        if not 0 < self.bare_share < 1 or not 0 <= self.even <= 1:
+            raise UserError("augment.bare_share and augment.even must be between 0 and 1.")
+
+    def settings(self) -> dict[str, object]:
+        """All that decides what a copy looks like."""
+        return {name: value for name, value in vars(self).items() if name not in _COUNTS}
+
+    def __call__(self, cloud: PointCloud, wood: Tensor, bare: bool, seed: int) -> tuple[PointCloud, Tensor]:
+        """One copy of a tree on the CPU, with its (N,) bool labels."""
+        random = np.random.default_rng(seed)
+        keep, spacing, leaf_keep, scale = (
+            math.exp(random.uniform(*np.log(bounds)))
+            for bounds in (self.keep, self.even_spacing, self.leaf_keep, self.scale)
+        )
+        even = random.random() < self.even
+        keep = 1.0 if even else max(keep, _FEWEST_POINTS / len(cloud))
+        chance = keep * torch.where(wood, 1.0, 0.0 if bare else leaf_keep)
+        kept = (torch.from_numpy(random.random(len(cloud))) < chance).nonzero()[:, 0]
+        if not len(kept):
+            kept = torch.arange(len(cloud))
+        if even:
+            voxels = voxelize(cloud.xyz[kept], spacing / scale)
+            off_centre = (cloud.xyz[kept] - voxels.centres()[voxels.inverse]).norm(dim=1)
+            kept = kept[segment_argmin(off_centre, voxels.inverse, len(voxels))]
+        cloud = cloud.select(kept)
+        turn = _rotation(random.uniform(0, math.tau), 0, 1)
+        tilt = _rotation(math.radians(random.uniform(0, self.tilt_deg)), 0, 2)
+        matrix = scale * _rotation(random.uniform(0, math.tau), 0, 1) @ tilt @ turn
+        noise = random.normal(0, random.uniform(0, self.noise), (len(cloud), 3))
+        xyz = cloud.xyz @ matrix.T + torch.from_numpy(noise).float()
+        scanners = None if cloud.scanners is None else cloud.scanners @ matrix.T
+        return replace(cloud, xyz=xyz, scanners=scanners), wood[kept]
+
+
+def _rotation(angle: float, a: int, b: int) -> Tensor:
+    """(3, 3) rotation from axis `a` towards axis `b`."""
+    matrix = torch.eye(3)
+    matrix[a, a] = matrix[b, b] = math.cos(angle)
+    matrix[a, b], matrix[b, a] = -math.sin(angle), math.sin(angle)
+    return matrix
