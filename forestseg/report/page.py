@@ -39,7 +39,7 @@ def write_report(result: "Result", path: PathLike) -> None:
     data = {
         "colours": {name.lower(): value for name, value in vars(colours).items() if name.isupper()},
         "trees": _tree_columns(result.trees.iloc[listed], trees.iloc[listed]),
-        "slices": breast_slices(xyz, result.points, trees.iloc[listed]),
+        "slices": breast_slices(xyz, result.points, trees.iloc[listed], result.summary["spacing_m"]),
         "sections": stem_sections(result.tables["stems"], row_of_tree),
         "canopy": charts.map_image(result.rasters.get("canopy"), _CANOPY_CELLS),
         "lai": charts.map_image(result.rasters.get("lai"), _LAI_CELLS),

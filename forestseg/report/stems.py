@@ -4,11 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+import torch
 
+from forestseg.ops.neighbours import knn
 from forestseg.pipeline import GROUND, NOISE
 from forestseg.report.packing import Array, Json, evenly, pack, pack_starts
 
-HALF_THICKNESS = 0.1
+_SLICE_SPACINGS, _THINNEST, _THICKEST = 8, 0.2, 0.6  # a sparse cloud needs a thick slice to show a ring
 _BREAST_HEIGHT = 1.3
 _MARGIN = 0.2  # shown around a stem, so that a neighbour or a shrub that misled the fit is seen
 _UNMEASURED_REACH = 0.6
@@ -16,19 +18,20 @@ _NEAREST_STEMS = 3  # a point can be in the picture of this many stems
 _SLICE_POINTS, _SLICE_POINTS_EACH, _SECTIONS = 200_000, 2500, 60_000
 
 
-def breast_slices(xyz: Array, points: Mapping[str, Array], trees: pd.DataFrame) -> Json:
+def breast_slices(xyz: Array, points: Mapping[str, Array], trees: pd.DataFrame, spacing: float) -> Json:
     """The points in a slice across each stem's axis at breast height, in millimetres from its centre."""
+    thickness = min(max(round(_SLICE_SPACINGS * spacing, 1), _THINNEST), _THICKEST)
     centre, frame = _frames(trees)
     radius = trees["dbh_cm"].to_numpy(float) / 200
     reach = np.where(np.isfinite(radius), 1.2 * radius + _MARGIN, _UNMEASURED_REACH).clip(max=30)
-    point, row = _near(xyz, points, trees, centre, reach)
+    point, row = _near(xyz, points, trees, centre, np.hypot(1.42 * reach, thickness / 2))
     local = np.einsum("nij,nj->ni", frame[row], xyz[point] - centre[row])
-    inside = (np.abs(local[:, 2]) <= HALF_THICKNESS) & (np.abs(local[:, :2]).max(1) <= reach[row])
+    inside = (np.abs(local[:, 2]) <= thickness / 2) & (np.abs(local[:, :2]).max(1) <= reach[row])
     order = np.flatnonzero(inside)[np.argsort(row[inside], kind="stable")]
     order = order[evenly(row[order], len(trees), min(_SLICE_POINTS, _SLICE_POINTS_EACH * len(trees)))]
     point, row = point[order], row[order]
     return {
-        "thickness": 2 * HALF_THICKNESS,
+        "thickness": thickness,
         "reach": pack(reach, "f4"),
         "uv": pack(np.rint(1000 * local[order, :2]), "i2"),
         "own": pack(points["tree_id"][point] == trees["tree_id"].to_numpy()[row], "u1"),
@@ -63,14 +66,13 @@ def _frames(trees: pd.DataFrame) -> tuple[Array, Array]:
 def _near(
     xyz: Array, points: Mapping[str, Array], trees: pd.DataFrame, centre: Array, reach: Array
 ) -> tuple[Array, Array]:
-    """Pairs of a point and a row, among which are the points of each row's slice."""
-    from scipy.spatial import KDTree
-
+    """Pairs of a point and a row, among which are those within the (T,) `reach` of each row's centre."""
     if not len(trees):
         return np.zeros(0, int), np.zeros(0, int)
     level, height = centre[:, 2] - trees["z"].to_numpy(float), points["height_above_ground"]
     band = np.flatnonzero((height >= (level - reach).min() - 0.2) & (height <= (level + reach).max() + 0.2))
     band = band[~np.isin(points["classification"][band], (GROUND, NOISE))]
-    _, row = KDTree(centre).query(xyz[band], _NEAREST_STEMS, distance_upper_bound=1.5 * reach.max())
-    point, nth = np.nonzero(row < len(centre))
+    stems, query = torch.from_numpy(centre.astype(np.float32)), torch.from_numpy(xyz[band])
+    row = knn(stems, _NEAREST_STEMS, query, max_distance=float(reach.max())).index.numpy()
+    point, nth = np.nonzero(row >= 0)
     return band[point], row[point, nth]

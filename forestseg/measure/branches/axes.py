@@ -6,14 +6,15 @@ import torch
 from torch import Tensor
 
 from forestseg.ops.components import connected_components
+from forestseg.ops.graph import find_roots
 from forestseg.ops.paths import subtree_sum
 from forestseg.ops.segment import segment_argmax, segment_min, segment_sum
 
 _LOOK = 3  # directions are taken over 2³ voxels, which evens out their staircase
 _STRAIGHTNESS = 3.0  # a turn of 45° must carry 2.4 times the wood to be taken for the way on
-_GAP = 3.0  # voxels; a longer step is across a gap in the wood
-_LEAST_COSINE_AT_GAP = 0.7
-_STEM_SHARE = 0.15  # what carries this much of its tree runs on across any gap
+_LEAST_COSINE_AT_GAP = 0.5
+_STEM_SHARE = 0.15  # what carries this much of its tree is stem: it runs on across any gap
+_UPRIGHTNESS = 2.0  # and a level limb must carry 7 times the wood of an upright leader to lead it away
 _SMOOTHING_ROUNDS = 4
 
 
@@ -23,25 +24,33 @@ class Axes:
 
     Attributes:
         xyz: (K, 3) positions, smoothed along each axis.
-        axis: (K,) in [0, A).
+        axis, place: (K,) in [0, A), and how many voxels of that axis come before.
+        up: (K,) the voxel before, on this axis or its parent, or -1.
         step: (K,) length back to the voxel before; 0 where an axis starts after a gap.
         base: (A,) first voxel of each axis.
         parent: (A,) the axis that each grows from, or -1 for a stem.
+        carried: (A,) the wood of each axis and of all that grows from it.
     """
 
     xyz: Tensor
     axis: Tensor
+    place: Tensor
+    up: Tensor
     step: Tensor
     base: Tensor
     parent: Tensor
+    carried: Tensor
 
 
-def trace_axes(xyz: Tensor, parent: Tensor, mass: Tensor, batch: Tensor, size: float, max_gap: float) -> Axes:
+def trace_axes(
+    xyz: Tensor, parent: Tensor, mass: Tensor, batch: Tensor, touch: float, max_gap: float
+) -> Axes:
     """At each fork, go on along the child that is straightest and carries the most wood.
 
     Args:
-        xyz, parent, batch: (K, 3) voxels of edge `size`, the (K,) parent of each or -1, and its tree.
+        xyz, parent, batch: (K, 3) voxels, the (K,) parent of each or -1, and its tree.
         mass: (K,) int64 amount of wood about each voxel.
+        touch: a longer step is across a gap in the wood.
         max_gap: the longest gap, in metres, that a branch runs on across.
     """
     count = len(xyz)
@@ -54,10 +63,12 @@ def trace_axes(xyz: Tensor, parent: Tensor, mass: Tensor, batch: Tensor, size: f
     cosine = torch.cosine_similarity(behind, ahead, dim=1)
 
     step = (xyz - xyz[up]).norm(dim=1)
-    gap = step > _GAP * size
+    gap = step > touch
     major = carried >= _STEM_SHARE * segment_sum(mass, batch, count)[batch]
     may_follow = ~gap | major | ((step <= max_gap) & (cosine >= _LEAST_COSINE_AT_GAP))
-    down = _best_child(parent.masked_fill(~may_follow, -1), carried * (_STRAIGHTNESS * cosine).exp())
+    rise = torch.nn.functional.normalize(ahead, dim=1)[:, 2] * major[up]
+    score = carried * (_STRAIGHTNESS * cosine + _UPRIGHTNESS * rise).exp()
+    down = _best_child(parent.masked_fill(~may_follow, -1), score)
     follows = (parent >= 0) & (down[up] == own)
     axis = connected_components(own[follows], parent[follows], count)
     first = own[~follows]
@@ -68,17 +79,24 @@ def trace_axes(xyz: Tensor, parent: Tensor, mass: Tensor, batch: Tensor, size: f
     for _ in range(_SMOOTHING_ROUNDS):
         xyz = torch.where(inner, (xyz[before] + xyz + xyz[after]) / 3, xyz)
     step = (xyz - xyz[up]).norm(dim=1).masked_fill_(gap & ~follows, 0)
-    return Axes(xyz, axis, step, base, axis[up[base]].masked_fill_(parent[base] < 0, -1))
+    place = depth(parent.masked_fill(~follows, -1))
+    grows_from = axis[up[base]].masked_fill_(parent[base] < 0, -1)
+    return Axes(xyz, axis, place, parent, step, base, grows_from, carried[base])
 
 
-def climb(parent: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-    """Each node's root, and the sum of the (N,) values from it up to but not including that root."""
-    is_root = parent < 0
-    up = torch.where(is_root, torch.arange(len(parent), device=parent.device), parent)
-    total = values.masked_fill(is_root, 0)
+def nearest_marked(parent: Tensor, marked: Tensor) -> Tensor:
+    """(N,) the first marked node on the way from each node, itself included, to its root; else the root."""
+    own = torch.arange(len(parent), device=parent.device)
+    return find_roots(torch.where(marked | (parent < 0), own, parent))
+
+
+def depth(parent: Tensor) -> Tensor:
+    """(N,) steps from each node to its root, whose parent is -1."""
+    steps = (parent >= 0).long()
+    up = torch.where(parent < 0, torch.arange(len(parent), device=parent.device), parent)
     for _ in range(len(parent).bit_length()):
-        total, up = total + total[up], up[up]
-    return up, total
+        steps, up = steps + steps[up], up[up]
+    return steps
 
 
 def _best_child(parent: Tensor, score: Tensor) -> Tensor:

@@ -6,26 +6,34 @@ from torch import Tensor
 from forestseg.ops.components import connected_components
 from forestseg.ops.neighbours import knn
 from forestseg.ops.paths import shortest_paths
+from forestseg.ops.pca import local_pca
 from forestseg.ops.segment import segment_argmin
 from forestseg.ops.voxel import voxelize
 
-_NEIGHBOURS = 8
+_NEIGHBOURS = 12
+_TANGENT_VOXELS = 4
+_TURN_COST = 3.0  # times the sum of the squared sines of the turns at a gap's two ends
 _COARSE_CELLS = (0.25, 0.8)  # metres; pieces left apart look for each other at these scales
 
 
-def root_skeleton(xyz: Tensor, batch: Tensor, foot: Tensor) -> Tensor:
+def root_skeleton(xyz: Tensor, batch: Tensor, foot: Tensor, touch: float) -> Tensor:
     """(K,) parent of each of the (K, 3) skeleton voxels; -1 for the one nearest its tree's (T, 3) foot.
 
-    A step costs its length squared, so a path crosses a gap only where there is no fair way round.
+    A step costs its length squared, so a path crosses a gap only where there is no fair way round. A step
+    longer than `touch` costs more still the further it turns from the wood at its two ends.
     """
-    source, target = _near_pairs(xyz, batch)
+    near = knn(xyz, _NEIGHBOURS + 1, batch=batch)
+    tangent = local_pca(xyz, near.index[:, :_TANGENT_VOXELS]).vectors[:, 0]
+    source, target = _pairs(near.index)
     piece = connected_components(source, target, len(xyz))
     for cell in _COARSE_CELLS:
         voxels = voxelize(xyz, cell, piece)
         chosen = segment_argmin(
             (xyz - voxels.centres()[voxels.inverse]).norm(dim=1), voxels.inverse, len(voxels)
         )
-        first, second = (chosen[end] for end in _near_pairs(xyz[chosen], batch[chosen]))
+        first, second = (
+            chosen[end] for end in _pairs(knn(xyz[chosen], _NEIGHBOURS + 1, batch=batch[chosen]).index)
+        )
         apart = piece[first] != piece[second]
         first, second = first[apart], second[apart]
         source, target = torch.cat([source, first]), torch.cat([target, second])
@@ -41,11 +49,15 @@ def root_skeleton(xyz: Tensor, batch: Tensor, foot: Tensor) -> Tensor:
         torch.cat([source, outer[closest]]),
         torch.cat([target, inner[nearest.index[closest, 0]]]),
     )
-    cost = (xyz[source] - xyz[target]).square().sum(1)
+    step = xyz[source] - xyz[target]
+    cost = step.square().sum(1)
+    gap = (cost > touch**2).nonzero()[:, 0]
+    aligned = sum((step[gap] * tangent[end[gap]]).sum(1).square() for end in (source, target))
+    cost[gap] += _TURN_COST * (2 * cost[gap] - aligned)
     return shortest_paths(source, target, cost, len(xyz), root[root >= 0]).parent
 
 
-def _near_pairs(xyz: Tensor, batch: Tensor) -> tuple[Tensor, Tensor]:
-    index = knn(xyz, _NEIGHBOURS + 1, batch=batch).index[:, 1:]
-    source, column = (index >= 0).nonzero().unbind(1)
-    return source, index[source, column]
+def _pairs(index: Tensor) -> tuple[Tensor, Tensor]:
+    """Each point and each other point among its neighbours."""
+    source, column = (index[:, 1:] >= 0).nonzero().unbind(1)
+    return source, index[source, column + 1]

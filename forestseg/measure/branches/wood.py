@@ -10,10 +10,8 @@ from forestseg.ops.segment import segment_argmax, segment_argmin, segment_sum
 from forestseg.ops.voxel import Voxels, voxelize
 from forestseg.scene import Branches, Table, Trees
 
-# Voxels must be wide enough for a scanned surface to fill them without holes. Below the finest size they
-# resolve bark and noise rather than more branches.
-_SPACINGS = 2.0
-_FINEST = 0.03
+_SPACINGS = 2.0  # narrower voxels would leave holes in the bark, and gaps in every twig
+_FINEST = 0.03  # smaller ones resolve noise rather than more branches
 _SIZE_STEP = 0.005  # so that slightly different clouds, such as tiles, get the same size
 
 

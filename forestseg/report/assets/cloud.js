@@ -231,7 +231,7 @@ class PlotView extends CloudView {
       const sorted = Float32Array.from(sample, measure).sort();
       const cut = Math.floor(sorted.length / 1000);
       const [least, most] = [sorted[cut] ?? 0, sorted[sorted.length - 1 - cut] ?? 0];
-      return { middle: (least + most) / 2, half: Math.max(0.57 * (most - least), 0.1) };
+      return { middle: (least + most) / 2, half: Math.max(0.59 * (most - least), 0.1) };
     };
     const away = (p) => p[1] * Math.cos(yaw) + p[0] * Math.sin(yaw);
     const across = span((p) => p[0] * Math.cos(yaw) - p[1] * Math.sin(yaw));

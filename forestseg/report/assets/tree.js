@@ -85,9 +85,9 @@ function drawTaper(row) {
 }
 
 function describeTree(row) {
-  const dbh = cell("dbh_cm", row);
+  const [dbh, quality] = [cell("dbh_cm", row), cell("dbh_quality", row)];
   const facts = [
-    dbh > 0 ? `DBH ${rounded(dbh, 1)} cm (quality ${rounded(cell("dbh_quality", row), 2)})` : "No DBH",
+    dbh > 0 ? `DBH ${rounded(dbh, 1)} cm (${quality < WEAK_QUALITY ? "low " : ""}quality ${rounded(quality, 2)})` : "No DBH",
     `height ${rounded(cell("height_m", row), 1)} m`,
     cell("lean_deg", row) >= 0 && `lean ${rounded(cell("lean_deg", row), 0)}°`,
     cell("at_edge", row) > 0 && "at the edge of the scan, so it may be cut off",
