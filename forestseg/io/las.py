@@ -65,8 +65,11 @@ def open_las(path: Path, coordinates_only: bool = False) -> Iterator[laspy.LasRe
                 header.scales.all() and (np.abs([*header.scales, *header.offsets]) < MAX_COORDINATE).all()
             ):
                 raise damaged(path, "its scales or offsets are not usable numbers")
-            if header.point_count:
-                require_points(path, header.point_count, _room(path, stream, header, size))
+            chunks = _check_count(path, stream, header, size)
+            if (
+                chunks < 2
+            ):  # the parallel reader would reserve a whole chunk, however large the file says it is
+                reader.laz_backend = laspy.LazBackend.Lazrs
             stream.seek(header.offset_to_point_data)
         yield reader
 
@@ -99,13 +102,32 @@ def _check_layout(path: Path, stream: BinaryIO, size: int) -> None:
             raise damaged(path, "it ends before its last record")
 
 
-def _room(path: Path, stream: BinaryIO, header: laspy.LasHeader, size: int) -> int:
-    """The most points that the file can hold."""
-    start = header.offset_to_point_data
+def _check_count(path: Path, stream: BinaryIO, header: laspy.LasHeader, size: int) -> int:
+    """Hold the header's count of points against the room for them. Returns the number of LAZ chunks."""
+    chunks = []
     if not header.are_points_compressed:
-        end = header.start_of_first_evlr if header.number_of_evlrs else size
-        room = (end - start) // header.point_format.size
-        return int(room)
+        ends = [
+            header.start_of_first_evlr * bool(header.number_of_evlrs),
+            header.start_of_waveform_data_packet_record,
+        ]
+        end = min([size, *filter(None, ends)])
+        least = most = (end - header.offset_to_point_data) // header.point_format.size
+    else:
+        chunks = _chunks(path, stream, header, size) if header.point_count else []
+        least, most = sum(chunks[:-1]), sum(chunks)
+    require_points(path, header.point_count, most)
+    if header.point_count < least - 1:
+        warn(
+            f"The header of {path} claims {header.point_count:,} points, but the file has room for {least:,} "
+            "or more. Only those claimed were read: if some are missing, repair the header or export it "
+            "again."
+        )
+    return len(chunks)
+
+
+def _chunks(path: Path, stream: BinaryIO, header: laspy.LasHeader, size: int) -> list[int]:
+    """The most points that each chunk of a LAZ file holds."""
+    start = header.offset_to_point_data
     stream.seek(start)
     table = int.from_bytes(stream.read(8), "little", signed=True)
     if table == -1:  # a writer that could not seek puts the offset at the end
@@ -121,7 +143,7 @@ def _room(path: Path, stream: BinaryIO, header: laspy.LasHeader, size: int) -> i
     chunks = lazrs.read_chunk_table(stream, description)
     if sum(length for _, length in chunks) > size or description.item_size() != header.point_format.size:
         raise damaged(path, "its table of chunks does not fit its points")
-    return sum(count for count, _ in chunks)
+    return [count for count, _ in chunks]
 
 
 def las_part(path: Path, header: laspy.LasHeader, records: np.ndarray) -> Part:

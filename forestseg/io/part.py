@@ -95,7 +95,7 @@ def _warn_if_rounded(path: Path, coordinates: list[np.ndarray]) -> None:
 
 def _as_float64(values: np.ndarray, rows: slice) -> np.ndarray:
     with np.errstate(invalid="ignore"):  # a signalling NaN
-        return np.asarray(values[rows], np.float64)
+        return np.require(values[rows], np.float64, ["C", "W", "A"])
 
 
 def turn_normals(normals: Sequence[np.ndarray], matrix: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import laspy
+import lazrs
 import numpy as np
 
 from forestseg.errors import UserError, warn
@@ -107,10 +108,13 @@ def open_writer(
     compress = file.suffix.lower() == ".laz"
     with atomic_path(file) as temporary, temporary.open("w+b") as stream:
         backend = laspy.LazBackend.LazrsParallel
-        with laspy.LasWriter(stream, layout.header, compress, backend, False, "replace") as writer:
-            yield PointWriter(writer, layout)
-            if layout.header.evlrs:
-                writer.write_evlrs(layout.header.evlrs)
+        try:
+            with laspy.LasWriter(stream, layout.header, compress, backend, False, "replace") as writer:
+                yield PointWriter(writer, layout)
+                if layout.header.evlrs:
+                    writer.write_evlrs(layout.header.evlrs)
+        except lazrs.LazrsError as error:  # how the compressor reports a failed write
+            raise OSError("the disk may be full") from error
 
 
 def _pack(part: Part, rows: slice, layout: Layout) -> laspy.ScaleAwarePointRecord:
