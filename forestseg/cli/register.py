@@ -39,6 +39,7 @@ def main(args: argparse.Namespace) -> int:
     options.check_cloud_to_cloud(args)
     check_output(args.output, [args.gcp], args.overwrite)
 
+    from forestseg.io.options import ReadOptions
     from forestseg.registration.control import read_control_points
     from forestseg.registration.scan import register_scan
 
@@ -46,7 +47,7 @@ def main(args: argparse.Namespace) -> int:
         control = read_control_points(args.gcp, **table_settings)
     drop = [name for word in args.drop for name in ([word] if word in control.ids else word.split(","))]
     result, scanners = register_scan(
-        args.input, control, args.output, args.model, drop, args.crs, **scan_settings
+        args.input, control, args.output, args.model, drop, args.crs, ReadOptions(**scan_settings)
     )
     rows = _residual_rows(control.ids, result)
     if args.json:

@@ -105,8 +105,13 @@ def _named(table: TextTable, name: str, flag: str) -> str:
 
 def _yield_column(harvest: TextTable) -> str:
     spoken_for = {id_column(harvest), *(position_columns(harvest) or ()), harvest.find("z")}
-    numeric = [name for name in harvest.names if name not in spoken_for and harvest.is_numeric(name)]
-    by_word = ([name for name in numeric if word in name_key(name)] for word in _YIELD_WORDS)
+    free = [name for name in harvest.names if name not in spoken_for]
+    numeric = [name for name in free if harvest.is_numeric(name)]
+    by_word = (
+        [name for name in names if word in name_key(name)]
+        for names in (numeric, free)
+        for word in _YIELD_WORDS
+    )
     candidates = next(filter(None, by_word), numeric)
     if len(candidates) != 1:
         raise UserError(

@@ -13,7 +13,8 @@ from forestseg.io.numerals import is_missing, is_number
 from forestseg.io.options import DELIMITERS, ReadOptions
 
 SAMPLE_LINES = 300
-COMMENT = re.compile(r"[\s\ufeff\"]*(#(?!N/A)|//|%|!)+")
+_DELIMITER_LINES = 100
+COMMENT = re.compile(r"[\s\ufeff\"]*(#(?!N/A)|//|%|!|```)+")
 BLANK = re.compile(r"[\s\ufeff\x1a,;|\"]*")
 
 
@@ -37,6 +38,8 @@ class Dialect:
 def split(line: str, delimiter: str) -> list[str]:
     """The cells of a line, without quotes and the space around them."""
     line = line.strip("\n\ufeff\x1a")
+    if line.count('"') == 2 and line[0] == line[-1] == '"':  # a spreadsheet that held each line in one cell
+        line = line[1:-1] if delimiter != "," or " " not in line else line
     if '"' not in line:
         return line.split() if delimiter == " " else [cell.strip() for cell in line.split(delimiter)]
     if delimiter == " ":
@@ -59,7 +62,7 @@ def sniff(path: Path, lines: Sequence[str], known: Collection[str], options: Rea
         known: keys (`name_key`) of column names that tell a header from a title.
     """
     content = {number: line for number, line in enumerate(lines) if not is_filler(line)}
-    delimiter = options.delimiter or _choose_delimiter(list(content.values()))
+    delimiter = options.delimiter or _choose_delimiter(list(content.values())[:_DELIMITER_LINES])
     rows = {number: split(line, delimiter) for number, line in content.items()}
     widths: Counter[int] = Counter()
     for cells in rows.values():
@@ -75,8 +78,9 @@ def sniff(path: Path, lines: Sequence[str], known: Collection[str], options: Rea
     header, line = _find_header(lines, rows, start, delimiter, numeric, known)
     if header is None:
         return Dialect(delimiter, numeric, None, start)
-    # Between the header and the first row there may be a line of units or dashes, but nothing with a number.
-    first = next((n for n, cells in rows.items() if n > line and any(map(is_number, cells))), len(lines))
+    # Between the header and the first row there may be units, dashes or, from CloudCompare, the count of rows.
+    later = (n for n, cells in rows.items() if n > line and any(map(is_number, cells)))
+    first = next((n for n in later if len(rows[n]) > 1 or width < 3), len(lines))
     if len(header) == width - 1 and any(cells[-1] for cells in typical):
         if delimiter == "," and not _counts_up(typical):
             raise _comma_clash(path)
@@ -112,6 +116,8 @@ def _choose_delimiter(lines: list[str]) -> str:
     best, best_count, best_share, best_headed = " ", 0, 0.0, False
     for delimiter in DELIMITERS.values():
         rows = [cells for line in lines if len(cells := split(line, delimiter)) > 1]
+        if delimiter == ",":  # where spaces part thousands, commas are decimal marks
+            rows = [[cell.replace(" ", "_") for cell in cells] for cells in rows]
         counts = [sum(map(is_number, cells)) for cells in rows]
         count = sum(counts)
         if not count:

@@ -12,6 +12,8 @@ from forestseg.errors import UserError, warn
 from forestseg.io.part import damaged
 
 _SAMPLE_BYTES = 1 << 20
+# This many bytes that are no text are a flaw in a text file; more make it another kind of file.
+_STRAY_BYTES = 2
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -49,7 +51,7 @@ def detect_encoding(path: Path, given: str | None = None) -> Encoding:
         encoding = Encoding(encoding.name + ("-be" if sample.startswith(b"\0") else "-le"))
     if sample.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise UserError(f"{path} is an archive or a workbook: unpack it, or save the sheet as CSV.")
-    if _CONTROL.search(sample[:4096].decode(encoding.name, "replace")):
+    if len(_CONTROL.findall(sample[:4096].decode(encoding.name, "replace"))) > _STRAY_BYTES:
         if given:
             raise UserError(f"{path} is not text in the encoding {given}: correct read.encoding.")
         raise UserError(
@@ -65,6 +67,9 @@ def _unmarked(sample: bytes) -> Encoding:
         return Encoding("utf-16-be" if even > odd else "utf-16-le")
     if _decoded(sample, "utf-8") is not None:
         return Encoding("utf-8")
+    lenient = sample.decode("utf-8", "replace")
+    if 3 * lenient.count("\ufffd") < len(lenient) - len(lenient.encode("ascii", "ignore")):
+        return Encoding("utf-8", True)
     if (text := _decoded(sample, "cp932")) is not None and _JAPANESE_WORD.search(text):
         # Accented Latin letters also decode as Shift-JIS, but to rare kanji and half-width kana.
         wide = [letter for letter in text if not letter.isascii()]
@@ -91,22 +96,38 @@ def open_text(path: Path, encoding: Encoding) -> Iterator[TextIO]:
         raise damaged(path, f"it is not whole {encoding.name} text") from None
 
 
-def read_header(path: Path, last_word: str) -> tuple[list[str], int]:
-    """The lines of text up to the one that starts with `last_word`, and the offset of what follows it."""
+class Header(NamedTuple):
+    """The lines of text that a file begins with.
+
+    Attributes:
+        size: where the data begins, in bytes.
+    """
+
+    lines: list[str]
+    size: int
+    encoding: str
+
+
+def read_header(path: Path, last_word: str) -> Header:
+    """The lines up to the one that starts with `last_word`."""
     with path.open("rb") as stream:
         sample = stream.read(_SAMPLE_BYTES)
-    end = re.search(rb"(?:^|[\r\n])[ \t]*" + last_word.encode() + rb"\b[^\r\n]*[\r\n]", sample)
+    wide = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}.get(sample[:2])
+    text = sample.decode(wide or "latin-1", "replace")  # in Latin-1 a letter is a byte
+    end = re.search(rf"[\r\n][ \t]*{last_word}\b[^\r\n]*[\r\n]", text)
     if end is None:
         raise damaged(path, f"its header has no line {last_word}")
-    # Binary data may well begin with a line feed, which belongs to the header only if its lines end in CR LF.
-    size = end.end() + (b"\r\n" in sample[: end.start() + 1] and sample[end.end() - 1 :].startswith(b"\r\n"))
-    return [line.decode("utf-8-sig", "replace").strip() for line in sample[:size].splitlines()], size
+    # Binary data may well begin with a line feed, which is the header's only if its lines end in CR LF.
+    length = end.end() + ("\r\n" in text[: end.start() + 1] and text.startswith("\r\n", end.end() - 1))
+    size = len(text[:length].encode(wide or "latin-1"))
+    lines = re.split(r"\r\n?|\n", sample[:size].decode(wide or "utf-8", "replace"))[:-1]
+    return Header([line.strip("\ufeff \t") for line in lines], size, wide or "utf-8")
 
 
 @contextmanager
-def open_ascii(path: Path, start: int) -> Iterator[TextIO]:
-    """The lines of a file from an offset on."""
+def open_body(path: Path, header: Header) -> Iterator[TextIO]:
+    """The lines of a file after its header."""
     with path.open("rb") as stream:
-        stream.seek(start)
-        with io.TextIOWrapper(stream, "utf-8", "replace") as text:
+        stream.seek(header.size)
+        with io.TextIOWrapper(stream, header.encoding, "replace") as text:
             yield text

@@ -216,6 +216,10 @@ def _header(
         if part.crs is not None:
             header.vlrs.append(WktCoordinateSystemVlr(part.crs))
     header.add_extra_dims(extras)
+    for record in header.vlrs.get("ExtraBytesVlr"):
+        for entry in record.extra_bytes_structs:
+            if entry.data_type:  # laspy would declare each field's first value as its least and greatest
+                entry.options &= ~(entry.MIN_BIT_MASK | entry.MAX_BIT_MASK)
     notes = {"format_version": NOTES_VERSION, **notes, "intensity_range": part.intensity_range}
     notes["scanners"] = None if part.scanners is None else part.scanners.tolist()
     data = json.dumps(notes).encode()

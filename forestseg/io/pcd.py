@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from pypcd4 import MetaData, PointCloud
 
-from forestseg.io.encoding import open_ascii, read_header
+from forestseg.io.encoding import open_body, read_header
 from forestseg.io.limits import require_memory
 from forestseg.io.options import ReadOptions
 from forestseg.io.part import Part, blame_file, damaged, require_points
@@ -20,7 +20,8 @@ _PADDING = "#$%&~~"
 
 def read_pcd(path: Path, options: ReadOptions) -> list[Part]:
     """An organised cloud gets its rows and columns; its viewpoint, or one that is set, is the scanner."""
-    lines, start = read_header(path, "DATA")
+    header = read_header(path, "DATA")
+    lines, start = header.lines, header.size
     entries = {words[0]: words[1:] for line in lines if (words := line.split())}
     with blame_file(path):
         stated = [line for line in lines if not line.startswith(("VERSION", "VIEWPOINT"))]
@@ -33,7 +34,7 @@ def read_pcd(path: Path, options: ReadOptions) -> list[Part]:
     if metadata.data.value == "ascii":
         from forestseg.io.rows import read_typed_rows
 
-        with open_ascii(path, start) as text:
+        with open_body(path, header) as text:
             arrays = read_typed_rows(path, text, dtype, metadata.points, len(lines) + 1)
     else:
         _check_size(path, start, metadata, dtype.itemsize)

@@ -11,7 +11,7 @@ from typing import BinaryIO
 import numpy as np
 
 from forestseg.errors import UserError
-from forestseg.io.encoding import open_ascii, read_header
+from forestseg.io.encoding import open_body, read_header
 from forestseg.io.limits import require_memory
 from forestseg.io.names import distinct
 from forestseg.io.options import ReadOptions
@@ -38,7 +38,8 @@ class _Element:
 
 def read_ply(path: Path, options: ReadOptions) -> list[Part]:
     """Every scalar property of the vertices. Faces and other elements are ignored."""
-    lines, start = read_header(path, "end_header")
+    header = read_header(path, "end_header")
+    lines, start = header.lines, header.size
     layout, elements = _parse_header(path, lines)
     position = next((n for n, element in enumerate(elements) if element.name.lower() == "vertex"), None)
     if position is None or not elements[position].properties:
@@ -52,7 +53,7 @@ def read_ply(path: Path, options: ReadOptions) -> list[Part]:
         from forestseg.io.rows import read_typed_rows
 
         skipped = sum(element.count for element in before)
-        with open_ascii(path, start) as text:
+        with open_body(path, header) as text:
             rows = islice(text, skipped, None)
             arrays = read_typed_rows(
                 path, rows, vertices.dtype("="), vertices.count, len(lines) + skipped + 1

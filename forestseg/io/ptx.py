@@ -50,7 +50,10 @@ def _parse_header(path: Path, lines: list[str], line: int) -> tuple[int, int, np
         numbers = [[parse_number(cell.replace(",", "."), ".") for cell in text.split()] for text in lines]
     except ValueError:
         raise wrong from None
-    if list(map(len, numbers)) != _HEADER_WIDTHS or not (np.abs([*chain(*numbers)]) < MAX_COORDINATE).all():
+    if (
+        list(map(len, numbers)) != _HEADER_WIDTHS
+        or not (np.abs([*chain(*numbers[2:])]) < MAX_COORDINATE).all()
+    ):
         raise wrong
     (columns,), (rows,), position = numbers[:3]
     matrix = np.array(numbers[6:])
@@ -76,7 +79,7 @@ def _read_returns(
         filler = " ".join("0" * max(width, 3)) + "\n"
         lines = [filler if text.startswith(_NO_RETURN) else text for text in lines]
         style = number_style([*chain(*sample)], options)
-        values = RowParser(path, Dialect(" ", (True,) * max(width, 3)), *style).read(lines, line)
+        values = RowParser(path, Dialect(" ", (True,) * max(width, 3)), *style).read(["".join(lines)], line)
         returned = np.flatnonzero(values[:, :3].any(1))
         if len(returned):
             found.append(values[returned])

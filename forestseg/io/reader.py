@@ -16,6 +16,8 @@ from forestseg.io.options import ReadOptions
 from forestseg.io.part import ALL, NORMALS, Column, Part
 from forestseg.io.units import choose_frame
 
+# Small enough to stay in the cache.
+_PIECE_POINTS = 100_000
 # torch can do little with unsigned integers wider than a byte.
 _SIGNED = {"uint16": np.int32, "uint32": np.int64, "uint64": np.int64}
 
@@ -40,9 +42,15 @@ def assemble(parts: list[Part], frame: Frame, origin: Sequence[float] | None = N
     xyz = torch.empty(sum(part.count for part in parts), 3, dtype=torch.float32, device="cpu")
     centre = []
     for local, (axis, factor) in enumerate(frame.axes()):
-        values = _joined([part.axes[axis] for part in parts], factor)
+        runs = [part.axes[axis](ALL) for part in parts]
+        values = torch.from_numpy(runs[0] if len(runs) == 1 else np.concatenate(runs))
+        values = values if factor == 1 else values * factor
         centre.append(choose_origin(values) if origin is None else origin[local])
-        xyz[:, local] = from_origin(values, centre[local])
+        for target, piece in zip(
+            xyz[:, local].split(_PIECE_POINTS), values.split(_PIECE_POINTS), strict=True
+        ):
+            target.copy_(from_origin(piece, centre[local]))
+        del runs, values, piece
     filled = [part for part in parts if part.count] or parts
     shared = [name for name in filled[0].columns if all(name in part.columns for part in filled)]
     loaders: dict[str, Callable[[], Tensor]] = {

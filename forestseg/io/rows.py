@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
+from typing import TextIO
 
 import numpy as np
 
@@ -16,13 +17,14 @@ from forestseg.io.numerals import is_missing, is_number, parse_number
 from forestseg.io.part import damaged, require_points
 
 MIN_ROW_BYTES = len("0 0 0")
-_BLOCK_LINES = 100_000
+_BLOCK_LINES, _BLOCK_LETTERS = 100_000, 4_000_000
 # A stretch that pandas refuses is split until it is this short.
 _FEW_LINES = 400
 _NOT_A_NUMBER = ["nan", "NaN", "NAN", "-nan", "NA", "N/A", "null", "NULL"]
 _FILLER = re.compile(r"^(?:[ \t]*(?:#(?!N/A)|//).*|[ \t,;|]+)$", re.MULTILINE)
 # This many rows with the same number of decimals show that a shorter last one was cut.
 _UNIFORM_ROWS = 20
+_END_LETTERS = 8000
 
 
 @dataclass
@@ -41,13 +43,15 @@ class RowParser:
     counts: list[int] | None = None
     _skipped: list[int] = field(default_factory=list)
 
-    def read(self, lines: Iterable[str], first_line: int) -> np.ndarray:
-        """(N, C) float64 from all the lines, of which the first is number `first_line` in the file."""
-        blocks, lines = [np.empty((0, sum(self.dialect.numeric)))], iter(lines)
-        while block := list(islice(lines, _BLOCK_LINES)):
-            self._check_end(block)
-            blocks += self._parse(block, first_line)
-            first_line += len(block)
+    def read(self, texts: Iterable[str], first_line: int) -> np.ndarray:
+        """(N, C) float64 from runs of whole lines, of which the first is number `first_line` in the file."""
+        blocks, end = [np.empty((0, sum(self.dialect.numeric)))], ""
+        for text in texts:
+            count = text.count("\n")
+            quick = self._quickly(text) if count > _FEW_LINES else None
+            blocks += [quick] if quick is not None else self._carefully(_lines(text), first_line)
+            first_line, end = first_line + count, (end + text[-_END_LETTERS:])[-_END_LETTERS:]
+        self._check_end(_lines(end)[1:])
         if self._skipped:
             warn(
                 f"Skipped {len(self._skipped):,} line(s) of text in {self.path}, from line "
@@ -55,16 +59,16 @@ class RowParser:
             )
         return np.concatenate(blocks)
 
-    def _parse(self, lines: list[str], first_line: int) -> Iterator[np.ndarray]:
+    def _carefully(self, lines: list[str], first_line: int) -> Iterator[np.ndarray]:
         if len(lines) <= _FEW_LINES:
             rows = [row for number, line in enumerate(lines, first_line) if (row := self._row(line, number))]
             yield np.array(rows, np.float64).reshape(len(rows), sum(self.dialect.numeric))
-        elif (values := self._quickly("".join(lines))) is not None:
-            yield values
-        else:
-            step = max(len(lines) // 16, _FEW_LINES)
-            for start in range(0, len(lines), step):
-                yield from self._parse(lines[start : start + step], first_line + start)
+            return
+        step = max(len(lines) // 16, _FEW_LINES)
+        for start in range(0, len(lines), step):
+            stretch = lines[start : start + step]
+            quick = self._quickly("".join(stretch))
+            yield from [quick] if quick is not None else self._carefully(stretch, first_line + start)
 
     def _quickly(self, text: str) -> np.ndarray | None:
         import pandas as pd
@@ -130,12 +134,22 @@ class RowParser:
 
     def _check_end(self, lines: list[str]) -> None:
         """Refuse a file that ends in the middle of its last number, where that shows."""
-        if lines[-1].endswith("\n") or len(lines) <= _UNIFORM_ROWS or is_filler(lines[-1]):
+        if len(lines) <= _UNIFORM_ROWS or lines[-1].endswith("\n") or is_filler(lines[-1]):
             return
-        ends = [split(line, self.dialect.delimiter)[-1:] or [""] for line in lines[-10 * _UNIFORM_ROWS :]]
+        ends = [split(line, self.dialect.delimiter)[-1:] or [""] for line in lines]
         *before, last = [len(end.partition(self.decimal)[2]) for (end,) in ends]
         if len(set(before)) == 1 and last < before[0] and is_number(ends[-1][0]):
             raise damaged(self.path, "it ends in the middle of a number")
+
+
+def _lines(text: str) -> list[str]:
+    return io.StringIO(text).readlines()
+
+
+def in_blocks(stream: TextIO) -> Iterator[str]:
+    """The rest of a file, in runs of whole lines."""
+    while text := stream.read(_BLOCK_LETTERS):
+        yield text + stream.readline()
 
 
 def _is_prose(cells: list[str], numeric: tuple[bool, ...]) -> bool:
@@ -157,7 +171,7 @@ def read_typed_rows(
     while done < count and (block := list(islice(lines, min(count - done, _BLOCK_LINES)))):
         if "," in block[0]:  # written under a locale with decimal commas
             parser.decimal = ","
-        blocks.append(parser.read(block, first_line))
+        blocks.append(parser.read(["".join(block)], first_line))
         done, first_line = done + len(blocks[-1]), first_line + len(block)
     require_points(path, count, done)
     arrays = dict(zip(names, np.concatenate(blocks).T, strict=True))

@@ -1,6 +1,7 @@
 """Users' tables (control points, harvests, field data), however they were saved."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -38,6 +39,7 @@ _KNOWN = {
     "yield",
     "harvest",
 }
+_TOTALS = ("total", "totals", "sum", "summe", "gesamt", "mean", "average", "合計", "平均")
 _OPEN_QUOTE = re.compile(r'(^|[,;\t|] *)"([^"]|"")*$')
 _NUMBERED = re.compile(r"#\w")
 _MAX_CELL_LINES = 20
@@ -152,7 +154,7 @@ def read_table(path: PathLike, names: Mapping[int, Sequence[str]] | None = None,
     file, settings = input_file(path), ReadOptions.from_mapping(options)
     encoding = detect_encoding(file, settings.encoding)
     with open_text(file, encoding) as stream:
-        records = _shield_numbered(list(_records(stream.readlines())))
+        records = _shield_numbered(list(_records([unicodedata.normalize("NFC", line) for line in stream])))
     known = _KNOWN | {name_key(name) for listed in (names or {}).values() for name in listed}
     dialect = sniff(file, [text for _, text in records[: 3 * SAMPLE_LINES]], known, settings)
     found = dict(_rows(file, records[dialect.start :], dialect))
@@ -213,6 +215,8 @@ def _rows(
             continue
         elif not any(map(is_number, cells)) and sum(map(bool, cells)) == 1 < width and " " in cells[0]:
             warn(f"Line {number} of {path} holds only text and was skipped.")
+        elif name_key(next(filter(None, cells), "")) in _TOTALS:
+            warn(f"Line {number} of {path} is a total or a mean and was skipped.")
         elif any(cells[width:]) or (dialect.delimiter == " " and len(cells) < width - 1):
             raise UserError(
                 f"Line {number} of {path} has {len(cells)} cells where the others have {width}: correct it, "

@@ -14,7 +14,7 @@ from forestseg.io.names import AXES, SPELLINGS, standard_names
 from forestseg.io.numerals import doubtful_mark, groups_with, proven_marks
 from forestseg.io.options import ReadOptions
 from forestseg.io.part import Part, require_points
-from forestseg.io.rows import MIN_ROW_BYTES, RowParser
+from forestseg.io.rows import MIN_ROW_BYTES, RowParser, in_blocks
 
 _KNOWN = {spelling for spellings in SPELLINGS.values() for spelling in spellings} | {"e", "n"}
 _MAX_PREAMBLE_LINES = 10_000
@@ -51,7 +51,9 @@ def read_numbers(
         require_points(path, sum(counts or ()), path.stat().st_size // MIN_ROW_BYTES)
         decimal, grouping = number_style([cell for cells in rows for cell in cells], options)
         parser = RowParser(path, dialect, decimal, grouping, counts)
-        return parser.read(chain(lines[dialect.start :], stream), dialect.start + 1), dialect
+        return parser.read(
+            chain(["".join(lines[dialect.start :])], in_blocks(stream)), dialect.start + 1
+        ), dialect
 
 
 def _without_empty_end(dialect: Dialect, rows: list[list[str]]) -> Dialect:
@@ -149,10 +151,10 @@ def _by_position(
 
 
 def _is_whole(column: np.ndarray) -> bool:
-    return bool((column == np.rint(column)).all())
+    return all((values == np.rint(values)).all() for values in (column[:100], column))
 
 
 def _narrowed(column: np.ndarray) -> np.ndarray:
-    if np.abs(column).max(initial=0) < 2**31 and _is_whole(column):
+    if _is_whole(column) and np.abs(column).max(initial=0) < 2**31:
         return column.astype(np.int32)
     return column

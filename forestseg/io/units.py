@@ -10,7 +10,7 @@ from forestseg.io.part import Part
 
 _SAMPLE_POINTS = 50_000
 # Fewer points than this say nothing about the shape of a scene.
-_MIN_POINTS = 200
+_MIN_POINTS, _MIN_VOTES = 200, 30
 # The tallest trees reach 116 m, or 380 ft: a cloud that is much deeper than that is in a smaller unit.
 _MAX_DEPTH = 500.0
 # A tenth of a degree is about 10 km.
@@ -58,8 +58,9 @@ def unit_problem(part: Part, sample: np.ndarray, up: str = "z") -> str | None:
     if looks_like_degrees(sample):
         return f"{part.path} seems to be in degrees of longitude and latitude. {mend}"
     if len(sample) >= _MIN_POINTS:
-        # The least depth along any axis, since the up axis may be in doubt too.
-        depth = min(_depth(sample, axis) for axis in {"xyz".index(up[-1]), 1, 2})
+        depth = _depth(sample, "xyz".index(up[-1]))
+        if depth > _MAX_DEPTH and up == "z" and up_axis_doubt(part, sample):
+            depth = _depth(sample, 1)
         if depth > _MAX_DEPTH:
             return (
                 f"{part.path} is likely in millimetres: in metres, its vegetation would be {depth:,.0f} m "
@@ -100,7 +101,7 @@ def up_axis_doubt(part: Part, sample: np.ndarray) -> str | None:
     low, high = np.quantile(sample, [0.002, 0.998], axis=0)
     points = sample[((sample >= low) & (sample <= high)).all(1)] - low
     extent = high - low
-    if extent.min() <= 0 or not (_has_floor_across_y(points, extent) or _is_tree_along_y(points, extent)):
+    if extent.min() <= 0 or not (_stands_along_y(points, extent) or _is_tree_along_y(points, extent)):
         return None
     return (
         f"{part.path} is likely Y-up, as phone scans are: it seems to stand along y, not z. "
@@ -108,22 +109,30 @@ def up_axis_doubt(part: Part, sample: np.ndarray) -> str | None:
     )
 
 
-def _has_floor_across_y(points: np.ndarray, extent: np.ndarray) -> bool:
-    """Whether most flat patches face along y, and lie under the rest of the scene."""
-    cell = np.sort(extent)[1] / 16
-    _, patch, count = np.unique(
-        (points // cell) @ [1.0, 2.0**16, 2.0**32], return_inverse=True, return_counts=True
-    )
+def _stands_along_y(points: np.ndarray, extent: np.ndarray) -> bool:
+    """Whether the scene votes for y: ground faces up and stems run up, while the rest favours no axis."""
+    cells = np.sort(extent)[1] / np.array([8, 16, 32])
+    flat, linear = np.sum([_patch_votes(points, cell) for cell in cells], 0)
+    total = flat + linear
+
+    def y_wins(votes: np.ndarray) -> bool:
+        return bool(votes[1] >= max(_MIN_VOTES, 2 * votes[0], 2 * votes[2]))
+
+    return y_wins(total) or (y_wins(linear) and bool(total[1] > total[2]))
+
+
+def _patch_votes(points: np.ndarray, cell: float) -> np.ndarray:
+    """(2, 3): for each axis, the cubes whose points form a sheet that faces it, and a line along it."""
+    keys = (points // cell) @ [1.0, 2.0**16, 2.0**32]
+    _, patch, count = np.unique(keys, return_inverse=True, return_counts=True)
     centre = np.stack([np.bincount(patch, values) for values in points.T], 1) / count[:, None]
     offset = (points - centre[patch]).T
     scatter = np.stack([np.bincount(patch, a * b) for a in offset for b in offset], 1).reshape(-1, 3, 3)
-    values, vectors = np.linalg.eigh(scatter)
-    flat = (count >= 8) & (values[:, 0] < 0.1 * values[:, 1]) & (values[:, 1] > 0.2 * values[:, 2])
-    facing = np.abs(vectors[:, :, 0]).argmax(1)
-    floor = flat & (facing == 1)
-    if floor.sum() < max(30, 2 * (flat & ~floor).sum()):
-        return False
-    return bool(np.median(centre[floor, 1]) < 0.6 * extent[1])
+    values, vectors = np.linalg.eigh(scatter[count >= 6])
+    least, middle, most = values.T
+    normals = vectors[(least < 0.1 * middle) & (middle > 0.3 * most), :, 0]
+    directions = vectors[middle < 0.2 * most, :, 2]
+    return np.array([(np.abs(normals) > 0.8).sum(0), (np.abs(directions) > 0.95).sum(0)])
 
 
 def _is_tree_along_y(points: np.ndarray, extent: np.ndarray) -> bool:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -32,7 +31,7 @@ def register_scan(
     model: str = "auto",
     drop: Sequence[str] = (),
     crs: str | None = None,
-    **options: Any,
+    options: ReadOptions | None = None,
 ) -> tuple[Registration, np.ndarray | None]:
     """Write the scan in map coordinates, with all its fields.
 
@@ -40,7 +39,7 @@ def register_scan(
         control: local positions are in the scan's own unit and axes; map positions in the unit of `crs`.
         model, drop: as for `fit_control_points`.
         crs: of the map positions. If None they are in metres, or in the CRS of a scan that barely moves.
-        options: the fields of `ReadOptions`, for the scan.
+        options: for reading the scan.
 
     Returns:
         The fit, in metres, and the (S, 3) scanner positions on the map, if the scan has any.
@@ -50,7 +49,7 @@ def register_scan(
         raise UserError(
             "The control points are in degrees: project them to a CRS in metres, such as their UTM zone."
         )
-    settings = ReadOptions.from_mapping(options)
+    settings = options or ReadOptions()
     parts = read_plot(scan, settings)
     _check_pairing(parts, control)
     frame = choose_frame(parts, settings)
