@@ -9,16 +9,20 @@ from forestseg.ops.components import connected_components
 from forestseg.ops.graph import find_roots
 from forestseg.ops.neighbours import knn
 from forestseg.ops.paths import shortest_paths
+from forestseg.ops.pca import segment_pca
 from forestseg.ops.segment import pick, segment_argmax, segment_count, segment_max, segment_mean, segment_min
 from forestseg.ops.upright import uprightness
+from forestseg.ops.voxel import voxelize
 from forestseg.segmentation.graph import Graph
 from forestseg.segmentation.seeds import find_bark
 
 _HEADROOM = 0.8  # a top is free if a ball of this radius, resting on it, is empty
-_HANGING_LENGTH = 2.0  # bark that paths run down for this long is a stem with no foot
+_HANGING_LENGTH = 2.5  # bark that paths run down for this long is a stem with no foot ...
+_HANGING_STEEPNESS = 0.93  # ... if the cosine of its lean is above this
 _LOOSE_GAP = 5.0  # voxels; what is reached only across a wider gap may be a tree of its own ...
-_LOOSE_DISTANCE = 2.0  # ... if it is this far, seen from above, from the foot and top of every other ...
+_LOOSE_OVERLAP = 0.25  # ... if less than this share of it, seen from above, overlaps other crowns ...
 _LOOSE_NODES = 300  # ... and has this many nodes
+_COLUMN = 0.5
 
 
 @dataclass(frozen=True)
@@ -73,6 +77,10 @@ def add_footless_trees(graph: Graph, forest: Forest, min_height: float, climb_co
         hosts = forest.seed.new_zeros(forest.count + 1).index_fill_(0, forest.tree[new] + 1, True)
         vacant = hosts[forest.tree + 1] & ~forest.seed
         forest = _regrow(graph, forest, vacant, label, forest.count + len(ids), climb_cost)
+        # What lies under other crowns and has no foot is more likely a limb that hangs.
+        forest = drop_false_trees(
+            graph, forest, torch.arange(forest.count, device=new.device) < forest.count - len(ids)
+        )
     return forest
 
 
@@ -86,7 +94,12 @@ def _hanging_stems(graph: Graph, forest: Forest, min_height: float) -> Tensor:
     group = torch.full_like(forest.tree, -1)
     if len(nodes):
         bark = find_bark(falling, uprightness(graph.xyz, query=falling.xyz), _HANGING_LENGTH)
-        group[nodes] = bark.piece.masked_fill(~bark.mask, -1)
+        # Fronds and weeping twigs hang too, but they are flat or curved, where a stem is a straight tube.
+        shape = segment_pca(falling.xyz, bark.piece, len(nodes))
+        length, width, depth = shape.values.clamp(min=0).sqrt().unbind(1)
+        tube = (width < 0.25 * length) & (width < 1.6 * depth + 0.3 * graph.size)
+        tube &= shape.vectors[:, 0, 2].abs() > _HANGING_STEEPNESS
+        group[nodes] = bark.piece.masked_fill(~(bark.mask & tube[bark.piece]), -1)
     return group
 
 
@@ -100,10 +113,11 @@ def _loose_crowns(graph: Graph, forest: Forest, min_height: float) -> Tensor:
     bottom, top = segment_min(loose.height, piece, count), segment_max(loose.height, piece, count)
     large = (top - bottom >= min_height) & (segment_count(piece, count) >= _LOOSE_NODES)
 
-    tree = forest.tree.masked_fill(~anchored, -1) + 1
-    ends = torch.cat([segment_argmax(sign * graph.xyz[:, 2], tree, forest.count + 1)[1:] for sign in (1, -1)])
-    middle = segment_mean(loose.xyz[:, :2], piece, count)
-    free = knn(graph.xyz[ends[ends >= 0], :2], 1, middle).distance[:, 0] > _LOOSE_DISTANCE
+    # A limb or a top that the scan has cut off lies over or under the rest of its tree.
+    columns = voxelize(graph.xyz * graph.xyz.new_tensor([1, 1, 0]), _COLUMN)
+    tallest = segment_max(graph.height.masked_fill(~anchored, -torch.inf), columns.inverse, len(columns))
+    shared = tallest[columns.inverse[nodes]] > bottom[piece] - min_height
+    free = segment_mean(shared.float(), piece, count) < _LOOSE_OVERLAP
     chosen = (large & free)[piece] & (loose.height < bottom[piece] + 1)
     return torch.full_like(own, -1).index_copy_(0, nodes, piece.masked_fill(~chosen, -1))
 

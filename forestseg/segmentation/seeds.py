@@ -20,6 +20,7 @@ _MIN_FLOATING = 1.0  # ... or at the lower end of this length of bark, whose foo
 # Where a stem meets the ground, a plant may be this share of `min_height` nearer to it than to the ground
 # and still be undergrowth. The advantage shrinks to nothing at `min_height`.
 _UNDERGROWTH_LEAD = 1.5
+_SHRUB_BASE = 0.25  # share of `min_height` under which a shrub's foliage begins
 
 
 class Seeds(NamedTuple):
@@ -81,7 +82,10 @@ def find_seeds(graph: Graph, upright: Tensor, stem_height: float, min_height: fl
     joined &= graph.length < graph.size * torch.where(bark[a], _STEM_GAP, _LINK)
     parent = torch.where((paths.parent >= 0) & stem & stem[paths.parent], paths.parent, own)
     group = connected_components(torch.cat([a[joined], own]), torch.cat([b[joined], parent]), count)
-    candidate = segment_any(stem & climbs, group, count)
+    # A path that dips back under the level is a limb of the stem that it came from.
+    candidate = segment_any(stem & climbs, group, count) & segment_any(
+        stem & (paths.parent < 0), group, count
+    )
     stem &= candidate[group]
     label = torch.where(stem, (candidate.cumsum(0) - 1)[group], -1)
     sure = segment_any(stem & climbs & bark, group, count)[candidate]
@@ -103,11 +107,16 @@ def _undergrowth(graph: Graph, woody: Tensor, min_height: float) -> Tensor:
     seed = shortest_paths(a, b, barred, len(graph), torch.cat([rooted, high, beside]), toll).seed
     undergrowth = (seed >= 0) & (seed < len(rooted))
     # Whatever touches a stem stays with it, since some of it is the stem's own surface.
-    return undergrowth.index_fill_(0, beside[graph.length[rim] < 1.2 * graph.size], False)
+    held = woody.index_fill(0, beside[graph.length[rim] < 1.2 * graph.size], True)
+    # A shrub that shares its foot with a stem still gives itself away: it starts low and ends low.
+    joined = ~held[a] & ~held[b] & (graph.length < _LINK * graph.size)
+    plant = connected_components(a[joined], b[joined], len(graph))
+    bottom, top = (extreme(height, plant, len(graph))[plant] for extreme in (segment_min, segment_max))
+    return (undergrowth | ((bottom < _SHRUB_BASE * min_height) & (top < min_height))) & ~held
 
 
 def rough_girths(xyz: Tensor, tree: Tensor, count: int) -> Tensor:
-    """(count,) diameter of each stem from the spread of its (N, 3) points, over thin slices; NaN with no points."""
+    """(count,) diameter of each stem from the spread of its (N, 3) points in thin slices; NaN with none."""
     points, voxels = voxel_downsample(xyz, 0.03, tree)
     slices = voxelize(points * points.new_tensor([0, 0, 1]), 0.2, voxels.batch)
     offset = points[:, :2] - slices.mean(points[:, :2])[slices.inverse]
