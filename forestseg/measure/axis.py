@@ -39,7 +39,9 @@ def find_axes(trees: Trees, min_radius: float, max_radius: float, noise: float) 
     lowest = segment_min(trees.height, trees.batch, count)
     # A stem whose lower part is hidden is looked for where the tree begins.
     floor = (lowest - _LOWEST).clamp(0, _MAX_FOOT_GAP)
-    low = (trees.height < (floor + _LOWEST + _SLICES * _THICKNESS + 0.5)[trees.batch]).nonzero()[:, 0]
+    low = (
+        trees.height < (floor + _LOWEST + _SLICES * _THICKNESS + 0.5).index_select(0, trees.batch)
+    ).nonzero()[:, 0]
     points, voxels = voxel_downsample(xyz[low], 0.03, trees.batch[low])
     tree = voxels.batch
     base = trees.terrain.sample(points)
@@ -47,7 +49,8 @@ def find_axes(trees: Trees, min_radius: float, max_radius: float, noise: float) 
     bottom = segment_argmax(base - points[:, 2], tree, count)
     level = torch.cat([base, base.new_zeros(1)])[bottom] + floor + _LOWEST
     step = ((points[:, 2] - level[tree]) / _THICKNESS).floor().long()
-    weight = uprightness(points, batch=tree).pow_(4).clamp_(min=0.01)
+    coarse, blocks = voxel_downsample(points, 0.06, tree)
+    weight = uprightness(coarse, 12, blocks.batch).pow_(4).clamp_(min=0.01)[blocks.inverse]
     keep = ((step >= 0) & (step < _SLICES)).nonzero()[:, 0]
     xy, section = points[keep, :2], (tree * _SLICES + step)[keep]
     bounds = [xy.new_full((count * _SLICES,), radius) for radius in (min_radius, max_radius)]
@@ -93,7 +96,7 @@ def _agree(rings: Rings, rise: Tensor, count: int) -> tuple[Tensor, Tensor, Tens
 def _stemless_feet(trees: Trees, lowest: Tensor) -> Tensor:
     """(T, 3) middle of the lowest metre of a tree that reaches the ground, or else of its top metre."""
     top = segment_max(trees.height, trees.batch, trees.count)
-    start = torch.where(lowest < 0.5, lowest, top - 1)[trees.batch]
-    chosen = ((trees.height >= start) & (trees.height <= start + 1)).nonzero()[:, 0]
+    middle = torch.where(lowest < 0.5, lowest + 0.5, top - 0.5).index_select(0, trees.batch)
+    chosen = (middle.sub_(trees.height).abs_() <= 0.501).nonzero()[:, 0]
     points, voxels = voxel_downsample(trees.cloud.xyz[chosen], 0.1, trees.batch[chosen])
     return torch.stack([segment_quantile(column, voxels.batch, trees.count, 0.5) for column in points.T], 1)

@@ -7,11 +7,10 @@ from torch import Tensor
 
 from forestseg.errors import UserError, require_positive
 from forestseg.measure.axis import Axes, find_axes, ring_trust
-from forestseg.measure.taper import Frame, follow_stems, stem_volumes
+from forestseg.measure.taper import Frame, follow_stems, stem_volumes, thin_sections
 from forestseg.ops.fits import Circles, weighted_least_squares
 from forestseg.ops.rings import Rings, search_circles, settle_rings
 from forestseg.ops.segment import segment_max
-from forestseg.ops.voxel import voxel_downsample
 from forestseg.scene import Stems, Trees
 
 _FINE_VOXEL = 0.008  # bounds the work on dense scans; a centroid lies under 0.1 mm inside a 5 cm stem
@@ -77,9 +76,10 @@ class SectionDiameters:
         """One ring for each tree and offset from breast height."""
         cuts = len(offsets)
         cut = ((local[:, 2] - self.breast_height) / thickness).round().long() - offsets[:1]
-        keep = (cut >= 0) & (cut < cuts) & (local[:, :2].norm(dim=1) < 1.5 * axes.radius[tree] + 0.08)
-        keep = keep.nonzero()[:, 0]
-        points, voxels = voxel_downsample(local[keep], _FINE_VOXEL, (tree * cuts + cut)[keep])
+        keep = ((cut >= 0) & (cut < cuts)).nonzero()[:, 0]
+        local, tree, cut = (values.index_select(0, keep) for values in (local, tree, cut))
+        keep = torch.hypot(local[:, 0], local[:, 1]) < (1.5 * axes.radius + 0.08).index_select(0, tree)
+        points, voxels = thin_sections(local[keep], _FINE_VOXEL, (tree * cuts + cut)[keep])
         xy, radius = points[:, :2], axes.radius.repeat_interleave(cuts)
         weight = xy.new_ones(len(xy))
         circles = search_circles(xy, weight, voxels.batch, 0.6 * radius, 1.5 * radius, noise, 32, 96)

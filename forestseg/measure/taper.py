@@ -7,14 +7,16 @@ import torch
 from torch import Tensor
 
 from forestseg.measure.axis import ring_trust
-from forestseg.ops.fits import Circles
+from forestseg.ops.chunks import map_chunks
+from forestseg.ops.fits import Circles, circle_offsets
 from forestseg.ops.rings import search_circles, settle_rings
-from forestseg.ops.voxel import voxel_downsample
+from forestseg.ops.voxel import Voxels, voxel_downsample
 from forestseg.scene import Table, Trees
 
 _DRIFT = 0.1  # a stem may bend away from its lower axis by this much for each metre along it
 _MAX_GAP = 3.0  # a stem is given up after this length with no sound section
 _MIN_TRUST = 0.15
+_ALONG = 0.25  # a stem changes little along its length, so points merge over four times the distance
 
 
 @dataclass(frozen=True)
@@ -32,21 +34,24 @@ class Frame:
 
     def near_axis(self, trees: Trees, radius: Tensor) -> tuple[Tensor, Tensor]:
         """The (K, 3) points that could lie on a stem of that (T,) radius, in its frame, and their trees."""
-        xyz, tree = trees.cloud.xyz, trees.batch
         slant = self.basis[:, 2] / self.basis[:, 2, 2:]
-        rise = xyz[:, 2] - self.foot[:, 2][tree]
-        squared = torch.zeros_like(rise)
-        for axis in (0, 1):
-            squared += (
-                (xyz[:, axis] - self.foot[:, axis][tree])
-                .addcmul_(slant[:, axis][tree], rise, value=-1)
-                .square_()
+        reach = (1.5 * radius + 0.08) / self.basis[:, 2, 2]
+
+        def select(rows: slice) -> tuple[Tensor, Tensor]:
+            tree = trees.batch[rows]
+            offset = trees.cloud.xyz[rows] - self.foot.index_select(0, tree)
+            x, y = (
+                offset[:, axis].addcmul(slant[:, axis].index_select(0, tree), offset[:, 2], value=-1)
+                for axis in (0, 1)
             )
-        reach = rise.mul_(_DRIFT).add_(((1.5 * radius + 0.08) / self.basis[:, 2, 2])[tree])
-        near = (squared.sqrt_() < reach).nonzero()[:, 0]
-        tree = tree[near]
-        offset = xyz[near] - self.foot[tree]
-        return torch.stack([(self.basis[:, row][tree] * offset).sum(1) for row in range(3)], 1), tree
+            limit = reach.index_select(0, tree).add_(offset[:, 2], alpha=_DRIFT)
+            near = (x.square_().addcmul_(y, y).sqrt_() < limit).nonzero()[:, 0]
+            tree, offset = tree.index_select(0, near), offset.index_select(0, near)
+            terms = self.basis.flatten(1).index_select(0, tree).view(-1, 3, 3).mul_(offset[:, None])
+            return terms[..., 0] + terms[..., 1] + terms[..., 2], tree
+
+        local, tree = zip(*map_chunks(select, len(trees.batch), 100, radius.device), strict=True)
+        return torch.cat(local), torch.cat(tree)
 
     def to_plot(self, across: Tensor, along: Tensor) -> Tensor:
         """(..., T, 3) positions of (..., T, 2) points across the stems, (..., T) along them."""
@@ -83,6 +88,11 @@ class Profile:
         }
 
 
+def thin_sections(local: Tensor, size: float, section: Tensor) -> tuple[Tensor, Voxels]:
+    """Merge the (K, 3) points of each section in cells that are `size` across and far longer along the stem."""
+    return voxel_downsample(local * local.new_tensor([1, 1, _ALONG]), size, section)
+
+
 def follow_stems(
     local: Tensor, tree: Tensor, start: Circles, step: float, thickness: float, noise: float
 ) -> Profile:
@@ -96,7 +106,8 @@ def follow_stems(
     count = len(start.radius)
     cut = (local[:, 2] / step).round()
     keep = ((cut >= 1) & ((local[:, 2] - cut * step).abs() < thickness / 2)).nonzero()[:, 0]
-    points, voxels = voxel_downsample(local[keep], 0.015, (cut.long() * count + tree)[keep])
+    section = cut.index_select(0, keep).long() * count + tree.index_select(0, keep)
+    points, voxels = thin_sections(local.index_select(0, keep), 0.015, section)
     sizes = torch.bincount(voxels.batch // max(count, 1), minlength=2).tolist()
     slabs = list(zip(points[:, :2].split(sizes), (voxels.batch % max(count, 1)).split(sizes), strict=True))
 
@@ -107,8 +118,8 @@ def follow_stems(
         gap = gap + step
         expected = centre + bend * gap[:, None]
         slack = 0.03 + 0.3 * radius + 0.08 * gap
-        near = ((xy - expected[owner]).norm(dim=1) < (1.2 * radius + slack)[owner]) & (gap <= _MAX_GAP)[owner]
-        near = near.nonzero()[:, 0]
+        search = Circles(expected, (1.2 * radius + slack).masked_fill(gap > _MAX_GAP, 0))
+        near = (circle_offsets(xy, owner, search)[2] < 0).nonzero()[:, 0]
         xy, owner = xy[near], owner[near]
         swell = 1.5 if number * step < 1.3 else 1.1  # a stem's foot is wider than its breast
         low, high = 0.6 * radius, swell * radius + 0.003

@@ -40,8 +40,10 @@ def weighted_least_squares(
         (count, D) or (count, D, K); NaN where the rows do not settle x.
     """
     size = design.shape[1]
-    both = torch.cat([design, target if target.ndim == 2 else target[:, None]], 1)
-    sums = segment_sum((design * weight[:, None])[:, :, None] * both[:, None], segment, count).double()
+    columns = torch.cat([design.T, target.T if target.ndim == 2 else target[None]])
+    products = ((columns[:size] * weight)[:, None] * columns).flatten(0, 1)
+    sums = products.new_zeros(len(products), count).scatter_add_(1, segment.expand_as(products), products)
+    sums = sums.T.unflatten(1, (size, len(columns))).double()
     normal = sums[..., :size] + ridge * torch.eye(size, dtype=sums.dtype, device=sums.device)
     factor, failed = torch.linalg.cholesky_ex(normal)
     # A pivot that is a millionth of its diagonal entry is float32 rounding, not information.
@@ -64,12 +66,17 @@ def fit_circles(xy: Tensor, segment: Tensor, count: int, weight: Tensor | None =
     return Circles(circles.centre * scale[:, None] + mean, circles.radius * scale)
 
 
+def circle_offsets(xy: Tensor, segment: Tensor, circles: Circles) -> tuple[Tensor, Tensor, Tensor]:
+    """(2, N) offsets of the points from their circle's centre; (N,) distances from it, and beyond the rim."""
+    offset = torch.stack([xy[:, axis] - circles.centre[:, axis].index_select(0, segment) for axis in (0, 1)])
+    distance = offset[0].square().addcmul_(offset[1], offset[1]).sqrt_()
+    return offset, distance, distance - circles.radius.index_select(0, segment)
+
+
 def refine_circles(xy: Tensor, segment: Tensor, circles: Circles, weight: Tensor) -> Circles:
     """One Gauss-Newton step on the weighted distances of (N, 2) points to their segment's circle."""
-    offset = xy - circles.centre[segment]
-    distance = offset.norm(dim=1).clamp_(min=1e-9)
-    design = torch.cat([offset / distance[:, None], offset.new_ones(len(offset), 1)], 1)
-    error = distance - circles.radius[segment]
+    offset, distance, error = circle_offsets(xy, segment, circles)
+    design = torch.cat([offset / distance.clamp_(min=1e-9), torch.ones_like(distance)[None]]).T
     step = weighted_least_squares(design, error, segment, len(circles.radius), weight).nan_to_num(0.0)
     return Circles(circles.centre + step[:, :2], circles.radius + step[:, 2])
 

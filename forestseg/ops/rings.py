@@ -6,15 +6,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from forestseg.ops.fits import Circles, circles_through, refine_circles
+from forestseg.ops.chunks import map_chunks
+from forestseg.ops.fits import Circles, circle_offsets, circles_through, refine_circles
 from forestseg.ops.segment import segment_count, segment_max, segment_sort, segment_sum
 from forestseg.ops.spacing import scramble
 
 SECTORS = 16
-_BLOCK = 1 << 21  # point-to-circle distances held at once
 _INSIDE_PENALTY = 2.0  # a point inside a ring cancels this many on it
 # The mean unit vector to the points of an arc of 90° has this length; flatter arcs fix no radius.
 _MAX_RESULTANT = 0.9
+_MAX_BLUR = 0.2  # of the radius; blurred any more, a ring cannot be told from a filled disk
 
 
 class Rings(NamedTuple):
@@ -75,31 +76,44 @@ def search_circles(
     rows = torch.cat([order, place.new_full((1,), len(xy))])
     rows = rows[(start[:, None] + slot).masked_fill_(slot >= size[:, None], len(xy))]
     points = torch.cat([xy, xy.new_full((1, 2), 1e4)])[rows]
-    block = max(_BLOCK * (64 if xy.is_cuda else 1) // (trials * sample), 1)
-    parts = [
-        _best_circle(*part, noise, trials)
-        for part in zip(*(v.split(block) for v in (points, size.clamp(max=sample), low, high)), strict=True)
-    ]
+    parts = map_chunks(
+        lambda sets: _best_circle(
+            points[sets], size[sets].clamp(max=sample), low[sets], high[sets], noise, trials
+        ),
+        count,
+        24 * trials * sample,
+        xy.device,
+    )
     return Circles(torch.cat([part.centre for part in parts]), torch.cat([part.radius for part in parts]))
 
 
 def settle_rings(xy: Tensor, segment: Tensor, circles: Circles, noise: float, rounds: int = 4) -> Rings:
-    """Move each circle onto the (N, 2) points near it, with Tukey's weights, and describe the fit."""
+    """Move each circle onto the (N, 2) points near it, with Tukey's weights, and describe the fit.
+
+    The tolerance widens on a blurred ring. The blur is read from the inside, where there is no clutter.
+    """
     count = len(circles.radius)
-    reach = 1.5 * ring_tolerance(circles.radius, noise)[segment]
+    least = ring_tolerance(circles.radius, noise)
+    most, width = least + _MAX_BLUR * circles.radius, least
     for _ in range(rounds):
-        error = (xy - circles.centre[segment]).norm(dim=1) - circles.radius[segment]
+        _, _, error = circle_offsets(xy, segment, circles)
+        squares, inner = (
+            segment_sum(part, segment, count) for part in (error.clamp(max=0) ** 2, (error < 0).float())
+        )
+        width = (2.5 * (squares / inner.clamp(min=1)).sqrt()).clamp(least, most)
+        reach = (1.5 * width).index_select(0, segment)
         weight = (1 - (error / reach).square()).clamp_(min=0).square().nan_to_num(0.0)
         circles = refine_circles(xy, segment, circles, weight)
-    offset = xy - circles.centre[segment]
-    error = offset.norm(dim=1) - circles.radius[segment]
-    tolerance = ring_tolerance(circles.radius, noise)[segment]
+    offset, _, error = circle_offsets(xy, segment, circles)
+    tolerance = width.index_select(0, segment)
     on = error.abs() <= tolerance
     inside = error < -1.5 * tolerance
     outside = (error > tolerance) & (error < 3 * tolerance)
-    sums = torch.stack([on.float(), error.square().masked_fill(~on, 0), inside.float(), outside.float()], 1)
-    support, squares, inner, outer = segment_sum(sums, segment, count).unbind(1)
-    turn = torch.atan2(offset[:, 1], offset[:, 0]).nan_to_num(0.0) / (2 * math.pi)
+    support, squares, inner, outer = (
+        segment_sum(part.float(), segment, count)
+        for part in (on, error.square().masked_fill_(~on, 0), inside, outside)
+    )
+    turn = torch.atan2(offset[1], offset[0]).nan_to_num(0.0) / (2 * math.pi)
     sector = segment * SECTORS + (turn * SECTORS).floor().long() % SECTORS
     arc = segment_max(on.float(), sector, count * SECTORS, empty=0).view(count, SECTORS).mean(1)
     return Rings(*circles, support, arc, (squares / support).sqrt(), inner / support, outer / support)
