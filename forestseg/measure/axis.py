@@ -12,7 +12,8 @@ from forestseg.ops.upright import uprightness
 from forestseg.ops.voxel import voxel_downsample
 from forestseg.scene import Trees
 
-_SLICES, _THICKNESS, _LOWEST = 14, 0.2, 0.2  # level slices from 0.2 to 3 m above the ground
+_SLICES, _LOWEST = 14, 0.2  # level slices from this height up ...
+_THINNEST, _THICKEST = 0.2, 0.3  # ... and thicker in a sparse cloud
 _MAX_LEAN = 1.0  # run over rise: 45°
 _MIN_AGREEING = 3
 _MAX_FOOT_GAP = 6.0  # a tree that starts higher has no stem to follow to the ground
@@ -36,11 +37,12 @@ def ring_trust(rings: Rings) -> Tensor:
 def find_axes(trees: Trees, min_radius: float, max_radius: float, noise: float) -> Axes:
     """Search level slices of each tree for rings, and fit a line through those that agree."""
     xyz, count = trees.cloud.xyz, trees.count
+    thickness = min(max(_THINNEST, 4 * trees.spacing), _THICKEST)
     lowest = segment_min(trees.height, trees.batch, count)
     # A stem whose lower part is hidden is looked for where the tree begins.
     floor = (lowest - _LOWEST).clamp(0, _MAX_FOOT_GAP)
     low = (
-        trees.height < (floor + _LOWEST + _SLICES * _THICKNESS + 0.5).index_select(0, trees.batch)
+        trees.height < (floor + _LOWEST + _SLICES * thickness + 0.5).index_select(0, trees.batch)
     ).nonzero()[:, 0]
     points, voxels = voxel_downsample(xyz[low], 0.03, trees.batch[low])
     tree = voxels.batch
@@ -48,16 +50,16 @@ def find_axes(trees: Trees, min_radius: float, max_radius: float, noise: float) 
     # Slices are level, so each tree takes the ground's z under its lowest point.
     bottom = segment_argmax(base - points[:, 2], tree, count)
     level = torch.cat([base, base.new_zeros(1)])[bottom] + floor + _LOWEST
-    step = ((points[:, 2] - level[tree]) / _THICKNESS).floor().long()
+    step = ((points[:, 2] - level[tree]) / thickness).floor().long()
     coarse, blocks = voxel_downsample(points, 0.06, tree)
-    weight = uprightness(coarse, 12, blocks.batch).pow_(4).clamp_(min=0.01)[blocks.inverse]
+    weight = uprightness(coarse, 16, blocks.batch).pow_(4).clamp_(min=0.01)[blocks.inverse]
     keep = ((step >= 0) & (step < _SLICES)).nonzero()[:, 0]
     xy, section = points[keep, :2], (tree * _SLICES + step)[keep]
     bounds = [xy.new_full((count * _SLICES,), radius) for radius in (min_radius, max_radius)]
     # A level slice smears a leaning stem, so it gets more slack than a true cross-section.
     circles = search_circles(xy, weight[keep], section, *bounds, noise=1.5 * noise)
     rings = settle_rings(xy, section, circles, 1.5 * noise, rounds=2)
-    rise = (torch.arange(_SLICES, device=xyz.device) + 0.5) * _THICKNESS
+    rise = (torch.arange(_SLICES, device=xyz.device) + 0.5) * thickness
     start, slant, radius = _agree(rings, rise, count)
 
     foot = torch.cat([start, level[:, None]], 1)
@@ -85,8 +87,10 @@ def _agree(rings: Rings, rise: Tensor, count: int) -> tuple[Tensor, Tensor, Tens
     )
     # Width counts too, so that a trunk wins over the thinner limbs it forks into.
     votes = agrees * (trust * radius.sqrt())[:, None] * (agrees.sum(2, keepdim=True) >= _MIN_AGREEING)
+    # Chance rings in clutter line up at any angle, and stems seldom do.
+    support = votes.sum(2) / (1 + 2 * slant.square().sum(2))
     trees = torch.arange(count, device=rise.device)
-    weight = votes[trees, votes.sum(2).argmax(1)]
+    weight = votes[trees, support.argmax(1)]
     design = torch.stack([torch.ones_like(rise), rise], 1).repeat(count, 1)
     section_tree = trees.repeat_interleave(_SLICES)
     fit = weighted_least_squares(design, centre.view(-1, 2), section_tree, count, weight.view(-1))

@@ -17,6 +17,8 @@ _FINE_VOXEL = 0.008  # bounds the work on dense scans; a centroid lies under 0.1
 _BELOW, _ABOVE = 0.8, 1.8  # sections are cut from this far below breast height to this far above
 _NEAR = 0.35  # sections count less the further they are from breast height, on this scale
 _TYPICAL_TAPER = 0.05  # share of its radius that a stem loses in a metre near breast height
+_BARK_RELIEF = 0.015  # of the radius
+_MAX_ERROR = 0.13  # a diameter that is expected to be off by more than this share is a guess
 _HALF_QUALITY_ERROR = 0.01  # an expected error of this much gives the quality 0.5
 
 
@@ -124,11 +126,13 @@ def _regress(rings: Rings, offset: Tensor, guess: Tensor, count: int) -> tuple[C
             2 * mean(residual.square()).sqrt(),  # the sections disagree
             mean(rings.scatter) * (0.5 + 2 * mean(rings.outside)),  # the bark is blurred or cluttered
             mean(rings.scatter) * 2 / (arc**2 * (mean(rings.support) * used.sum(1)).sqrt()),  # few points
+            2 * _BARK_RELIEF * guess,  # a tape bridges the furrows and dents that a ring runs through
             0.15 * guess * (1 - arc),  # the unseen side need not be round
             2 * _TYPICAL_TAPER * guess * gap,  # breast height itself is hidden
         ]
     ).norm(dim=0)
     # A trunk that forks below breast height has no diameter there.
     measured = (used.sum(1) >= 3) & (used & (offset >= 0)).any(1)
+    measured &= error < 0.01 + _MAX_ERROR * 2 * fit[:, 0, 2]
     circle = fit[:, 0].masked_fill(~measured[:, None], torch.nan)
     return Circles(circle[:, :2], circle[:, 2]), error.masked_fill(~measured, torch.nan)

@@ -89,7 +89,7 @@ class Profile:
 
 
 def thin_sections(local: Tensor, size: float, section: Tensor) -> tuple[Tensor, Voxels]:
-    """Merge the (K, 3) points of each section in cells that are `size` across and far longer along the stem."""
+    """Merge the (K, 3) points of each section in cells `size` across and far longer along the stem."""
     return voxel_downsample(local * local.new_tensor([1, 1, _ALONG]), size, section)
 
 
