@@ -10,6 +10,8 @@ not the labels call them wood.
 import argparse
 from collections.abc import Callable
 from dataclasses import fields
+from itertools import chain, product
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,17 +21,16 @@ from forestseg.measure.branches.itakura import ItakuraBranches
 from forestseg.measure.branches.skeleton import SkeletonBranches
 from forestseg.metrics.instances import score_instances
 from forestseg.ops.raster import Raster
-from forestseg.ops.spacing import point_spacing, scramble
-from forestseg.ops.voxel import voxelize
+from forestseg.ops.spacing import point_spacing
 from forestseg.scene import Branches, Stems, Trees
-from forestseg.simulate import Forest, Scanner, grow_tree, merge_scans, sample, scan
+from forestseg.simulate import Forest, Scanner, TreeSpec, grow_tree, merge_scans, sample, scan
 
 LONG = 0.5
 KINDS = ("conifer", "broadleaf", "orchard")
 
 
 def as_trees(cloud: PointCloud, forest: Forest) -> tuple[Trees, Stems]:
-    """The stage's inputs for a cloud of tree points, from the truth. Of the stems, only the feet are known."""
+    """The stage's inputs for a cloud of tree points, from the truth. Of the stems, only the feet."""
     batch, count = cloud.fields["ref_tree"].long() - 1, len(forest.trees["x"])
     trees = Trees(
         cloud, batch, count, cloud.xyz[:, 2], Raster.covering(cloud.xyz, 1, 0), point_spacing(cloud.xyz)
@@ -40,13 +41,6 @@ def as_trees(cloud: PointCloud, forest: Forest) -> tuple[Trees, Stems]:
 
 def true_wood(cloud: PointCloud) -> torch.Tensor:
     return cloud.fields["ref_wood"] > 0
-
-
-def spoiled_wood(cloud: PointCloud) -> torch.Tensor:
-    """In 10 cm cubes, 15% of the wood is called leaf and 3% of the foliage wood."""
-    cubes = voxelize(cloud.xyz, 0.1)
-    luck = scramble(cubes.keys)[cubes.inverse]
-    return torch.where(true_wood(cloud), luck > 0.15, luck < 0.03)
 
 
 def classified_wood(cloud: PointCloud) -> torch.Tensor:
@@ -61,17 +55,31 @@ def scanned(forest: Forest) -> PointCloud:
     return merge_scans([scan(forest, Scanner(x, y, step_deg=0.08), seed=n) for n, (x, y) in enumerate(spots)])
 
 
-CASES: dict[str, tuple[Callable[[Forest], PointCloud], Callable[[PointCloud], torch.Tensor]]] = {
-    "2 cm, true labels": (lambda forest: sample(forest, 0.02).cloud, true_wood),
-    "4 cm, true labels": (lambda forest: sample(forest, 0.04).cloud, true_wood),
-    "2 cm, spoiled labels": (lambda forest: sample(forest, 0.02).cloud, spoiled_wood),
-    "2 cm, default classifier": (lambda forest: sample(forest, 0.02).cloud, classified_wood),
-    "3 scans, true labels": (scanned, true_wood),
+def sampled(spacing: float) -> Callable[[Forest], PointCloud]:
+    return lambda forest: sample(forest, spacing).cloud
+
+
+class Case(NamedTuple):
+    """How much foliage the trees have, how their points are taken, and which of those are called wood."""
+
+    foliage: float
+    take: Callable[[Forest], PointCloud]
+    label: Callable[[PointCloud], torch.Tensor]
+
+
+CASES = {
+    "2 cm, true labels": Case(1, sampled(0.02), true_wood),
+    "3 cm, true labels": Case(1, sampled(0.03), true_wood),
+    "4 cm, true labels": Case(1, sampled(0.04), true_wood),
+    "3 scans, true labels": Case(1, scanned, true_wood),
+    "2 cm, leaf-off, classified": Case(0, sampled(0.02), classified_wood),
+    "2 cm, leaf-on, classified": Case(1, sampled(0.02), classified_wood),
 }
+METHODS = {"skeleton": SkeletonBranches(), "itakura": ItakuraBranches()}
 
 
 def match(cloud: PointCloud, forest: Forest, found: Branches) -> dict[str, np.ndarray]:
-    """For each true branch over 0.5 m, its errors (NaN if missed); for each reported one, whether it is real."""
+    """Of branches over 0.5 m: each true one's errors (NaN if missed), and if each reported one is real."""
     wood = true_wood(cloud) | (found.branch_id > 0)
     pairs = score_instances(cloud.fields["ref_branch"][wood].long(), found.branch_id[wood]).pairs
     true, reported = pairs.numpy().T - 1
@@ -96,32 +104,44 @@ def summarise(results: list[dict[str, np.ndarray]]) -> dict[str, float]:
     }
 
 
+def ceiling(cloud: PointCloud, forest: Forest, wood: torch.Tensor) -> np.ndarray:
+    """Whether over half of each long branch is called wood, without which no method can find it."""
+    branch, bins = cloud.fields["ref_branch"].long(), len(forest.branches["length_m"]) + 1
+    kept = 2 * branch[wood].bincount(minlength=bins) > branch.bincount(minlength=bins)
+    return kept[1:].numpy()[forest.branches["length_m"] > LONG]
+
+
+def row(case: Case, seeds: list[int]) -> list[str]:
+    results: dict[str, dict[str, list]] = {name: {kind: [] for kind in KINDS} for name in METHODS}
+    findable = []
+    for kind, seed in product(KINDS, seeds):
+        forest = grow_tree(TreeSpec(kind, foliage=case.foliage), seed=seed)
+        cloud = case.take(forest)
+        (trees, stems), wood = as_trees(cloud, forest), case.label(cloud)
+        findable.append(ceiling(cloud, forest, wood))
+        for name, method in METHODS.items():
+            results[name][kind].append(match(cloud, forest, method(trees, wood, stems)))
+    ours, published = (summarise(list(chain(*by_kind.values()))) for by_kind in results.values())
+    return [
+        f"{np.concatenate(findable).mean():.0%} of {ours['branches']}",
+        f"{ours['found']:.1%}",
+        " / ".join(f"{summarise(results['skeleton'][kind])['found']:.0%}" for kind in KINDS),
+        f"{ours['real']:.0%}",
+        f"{ours['inclination']:.1f}°",
+        f"{100 * ours['length']:.0f} cm",
+        f"{published['found']:.0%}, {published['inclination']:.1f}°",
+    ]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seeds", type=int, nargs="+", default=[100, 101, 102, 103, 104])
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     args = parser.parse_args()
-    forests = [(kind, grow_tree(kind, seed=seed)) for kind in KINDS for seed in args.seeds]
-    print(
-        f"| cloud | method | true | found | {' / '.join(KINDS)} | real | inclination error | length error |"
-    )
+    print(f"| cloud | ceiling | found | {' / '.join(KINDS)} | real | inclination | length | `itakura` |")
     print("|---" * 8 + "|")
-    for case in args.cases:
-        take, label = CASES[case]
-        results: dict[str, dict[str, list]] = {"skeleton": {}, "itakura": {}}
-        for kind, forest in forests:
-            cloud = take(forest)
-            (trees, stems), wood = as_trees(cloud, forest), label(cloud)
-            for name, method in (("skeleton", SkeletonBranches()), ("itakura", ItakuraBranches())):
-                results[name].setdefault(kind, []).append(match(cloud, forest, method(trees, wood, stems)))
-        for name, by_kind in results.items():
-            every = summarise([result for kind in KINDS for result in by_kind[kind]])
-            each = " / ".join(f"{summarise(by_kind[kind])['found']:.0%}" for kind in KINDS)
-            print(
-                f"| {case} | `{name}` | {every['branches']} | {every['found']:.1%} | {each} | {every['real']:.0%} "
-                f"| {every['inclination']:.1f}° | {100 * every['length']:.0f} cm |",
-                flush=True,
-            )
+    for name in args.cases:
+        print(f"| {name} | {' | '.join(row(CASES[name], args.seeds))} |", flush=True)
 
 
 if __name__ == "__main__":

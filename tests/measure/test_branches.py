@@ -105,9 +105,9 @@ def test_gaps_split_neither_a_branch_nor_the_stem():
 
 
 def test_spurs_are_pruned():
-    tree = np.concatenate([POLE, tube((0, 0, 2), 90, 0, 0.22, 0.008)])
-    assert not SkeletonBranches()(*inputs(tree)).branch_id.any()
-    assert len(SkeletonBranches(min_length=0.1)(*inputs(tree)).table["length_m"]) == 1
+    tree = np.concatenate([POLE, tube((0, 0, 2), 90, 0, 0.15, 0.008), tube((0, 0, 3), 90, 0, 0.4, 0.008)])
+    assert SkeletonBranches()(*inputs(tree)).table["length_m"].tolist() == pytest.approx([0.4], abs=0.08)
+    assert not SkeletonBranches(min_length=0.5)(*inputs(tree)).branch_id.any()
 
 
 @pytest.mark.parametrize(

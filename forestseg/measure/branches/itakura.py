@@ -14,6 +14,8 @@ from forestseg.ops.thinning import thin, window
 from forestseg.ops.voxel import Voxels, voxelize_cells
 from forestseg.scene import Branches, Stems, Trees
 
+_SPACINGS = 2.0  # to a voxel; narrower ones would leave gaps in every twig, and the method bridges none
+
 
 @dataclass(frozen=True)
 class ItakuraBranches:
@@ -36,7 +38,7 @@ class ItakuraBranches:
             raise UserError(f"branches.crown_share must be from 0 to 1, but is {self.crown_share!r}.")
 
     def __call__(self, trees: Trees, wood: Tensor, stems: Stems) -> Branches:
-        solid = voxelize_wood(trees, wood, self.voxel_size)
+        solid = voxelize_wood(trees, wood, self.voxel_size, _SPACINGS)
         voxels, thinned = solid.voxels, thin(solid.voxels)
         skeleton = voxelize_cells(voxels.cells[thinned], voxels.size, voxels.batch[thinned])
         xyz, around = skeleton.centres(), window(skeleton).long()

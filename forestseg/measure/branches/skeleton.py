@@ -15,6 +15,7 @@ from forestseg.ops.segment import segment_count, segment_mean, segment_sum
 from forestseg.ops.thinning import thin
 from forestseg.scene import Branches, Stems, Trees
 
+_SPACINGS = 1.5  # to a voxel; wider ones fuse twigs that pass each other, and narrower ones riddle the bark
 _TOUCH = 2.3  # voxels; centroids this near are of one piece of wood
 
 
@@ -30,7 +31,7 @@ class SkeletonBranches:
     """
 
     voxel_size: float | None = None
-    min_length: float = 0.25
+    min_length: float = 0.2
     max_gap: float = 0.5
     max_hollow: float = 4.0
 
@@ -38,7 +39,7 @@ class SkeletonBranches:
         require_positive("branches", **vars(self))
 
     def __call__(self, trees: Trees, wood: Tensor, stems: Stems) -> Branches:
-        shell = voxelize_wood(trees, wood, self.voxel_size)
+        shell = voxelize_wood(trees, wood, self.voxel_size, _SPACINGS)
         size, tree = shell.voxels.size, shell.voxels.batch
         touch = _TOUCH * max(size, trees.spacing)
         xyz, batch = self._thin(shell)

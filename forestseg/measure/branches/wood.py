@@ -10,7 +10,6 @@ from forestseg.ops.segment import segment_argmax, segment_argmin, segment_sum
 from forestseg.ops.voxel import Voxels, voxelize
 from forestseg.scene import Branches, Table, Trees
 
-_SPACINGS = 2.0  # narrower voxels would leave holes in the bark, and gaps in every twig
 _FINEST = 0.03  # smaller ones resolve noise rather than more branches
 _SIZE_STEP = 0.005  # so that slightly different clouds, such as tiles, get the same size
 
@@ -30,10 +29,10 @@ class WoodVoxels:
     points: int
 
 
-def voxelize_wood(trees: Trees, wood: Tensor, size: float | None) -> WoodVoxels:
-    """Voxels of edge `size` or, for None, of an edge that suits the point spacing."""
+def voxelize_wood(trees: Trees, wood: Tensor, size: float | None, spacings: float) -> WoodVoxels:
+    """Voxels of edge `size` or, for None, about that many point `spacings` wide."""
     if size is None:
-        size = max(round(_SPACINGS * trees.spacing / _SIZE_STEP) * _SIZE_STEP, _FINEST)
+        size = max(round(spacings * trees.spacing / _SIZE_STEP) * _SIZE_STEP, _FINEST)
     rows = wood.nonzero()[:, 0]
     xyz = trees.cloud.xyz[rows]
     voxels = voxelize(xyz, size, trees.batch[rows])
