@@ -43,12 +43,20 @@ def histogram(values: Array, least_step: float) -> Json | None:
     return {"step": step, "counts": np.bincount((values // step).astype(int)).tolist()}
 
 
-def inclinations(branches: pd.DataFrame | None) -> Json | None:
-    """Counts of branches from upright to hanging; None without branches."""
+def inclinations(branches: pd.DataFrame | None, row_of_tree: Array) -> Json | None:
+    """Counts of branches from upright to hanging, in all and for each listed tree; None without branches."""
     if branches is None or not branches["inclination_deg"].notna().any():
         return None
-    counts, _ = np.histogram(branches["inclination_deg"].dropna(), np.arange(0, 181, _INCLINATION_STEP))
-    return {"step": _INCLINATION_STEP, "counts": counts.tolist()}
+    branches = branches[branches["inclination_deg"].notna()]
+    classes = 180 // _INCLINATION_STEP
+    column = (branches["inclination_deg"].to_numpy() // _INCLINATION_STEP).astype(int).clip(0, classes - 1)
+    counts = np.zeros((row_of_tree.max() + 1, classes), int)
+    np.add.at(counts, (row_of_tree[branches["tree_id"].to_numpy(int)], column), 1)
+    return {
+        "step": _INCLINATION_STEP,
+        "counts": counts.sum(0).tolist(),
+        "trees": pack(counts[1:].clip(max=65535), "u2"),
+    }
 
 
 def profile(layers: pd.DataFrame | None) -> Json | None:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from forestseg.frame import Frame
 from forestseg.io.atomic import PathLike, as_path, atomic_path
 from forestseg.report import charts, colours
 from forestseg.report.labels import COLUMNS, headline_figures
@@ -41,11 +42,13 @@ def write_report(result: "Result", path: PathLike) -> None:
         "trees": _tree_columns(result.trees.iloc[listed], trees.iloc[listed]),
         "slices": breast_slices(xyz, result.points, trees.iloc[listed], result.summary["spacing_m"]),
         "sections": stem_sections(result.tables["stems"], row_of_tree),
+        # The maps show the table's x and y, unless those are in another unit or along other axes.
+        "origin": result.cloud.origin[:2] if _is_metric_map(result.cloud.frame) else None,
         "canopy": charts.map_image(result.rasters.get("canopy"), _CANOPY_CELLS),
         "lai": charts.map_image(result.rasters.get("lai"), _LAI_CELLS),
         "dbh": charts.histogram(trees["dbh_cm"].to_numpy(float), 1),
         "heights": charts.histogram(trees["height_m"].to_numpy(float), 0.1),
-        "inclinations": charts.inclinations(result.tables.get("branches")),
+        "inclinations": charts.inclinations(result.tables.get("branches"), row_of_tree),
         "profile": charts.profile(result.tables.get("leaf_profile")),
     }
     # The points get the room that is left, at four letters for three bytes.
@@ -69,6 +72,10 @@ def _tree_columns(shown: pd.DataFrame, local: pd.DataFrame) -> Json:
     ]
     feet = local[["x", "y", "z"]].to_numpy(float)
     return {"columns": columns, "feet": pack(feet, "f4"), "breast": pack(_numbers(local["breast_z"]), "f4")}
+
+
+def _is_metric_map(frame: Frame) -> bool:
+    return frame.unit == 1 and frame.up == "z"
 
 
 def _numbers(column: pd.Series) -> Array:

@@ -48,7 +48,7 @@ def cylinders(dbh_cm, heights, each=2000, inputs=("plot.laz",), warnings=(), con
     tables = {
         "trees": trees,
         "stems": sections | {"diameter_cm": dbh_cm.repeat(8)},
-        "branches": {"inclination_deg": [5.0, 95, 97, 180, np.nan]},
+        "branches": {"tree_id": [1, 1, count, count, 1], "inclination_deg": [5.0, 95, 97, 180, np.nan]},
         "leaf_profile": {"height_m": [0.25, 0.75], "leaf_area_density": [0.0, 0.5]},
     }
     grid = Raster.covering(cloud.xyz, 0.5)

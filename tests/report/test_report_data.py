@@ -25,6 +25,8 @@ def test_the_slice_across_a_leaning_stem_is_its_circle_and_noise_is_left_out(tmp
     xyz = data["cloud"]["xyz"].reshape(-1, 3) / 65535 * data["cloud"]["size"] + data["cloud"]["low"]
     np.testing.assert_allclose(xyz[1990:3990].mean(0), result.cloud.xyz[2000:4000].mean(0), atol=1e-3)
     assert {n: c for n, c in enumerate(data["inclinations"]["counts"]) if c} == {0: 1, 9: 2, 17: 1}
+    of_trees = data["inclinations"]["trees"].reshape(3, -1)
+    assert [np.flatnonzero(counts).tolist() for counts in of_trees] == [[0, 9], [], [9, 17]]
 
 
 def test_a_huge_plot_with_endless_warnings_stays_under_15_mb_and_keeps_the_tallest_trees(tmp_path):

@@ -87,6 +87,19 @@ def test_figures_and_charts_are_shown(page):
         assert page.locator(f"#{chart} .cartesianlayer").count() == 1
 
 
+def test_the_stem_map_has_the_coordinates_of_the_table(page):
+    x, y = page.locator("#stem-map").evaluate("map => [map.data[1].x, map.data[1].y]")
+    np.testing.assert_allclose([x, y], [[5e5, 5e5, 5e5 + 4, 5e5 + 4], [6e6, 6e6 + 4] * 2], atol=1e-3, rtol=0)
+    assert "6000004" in page.locator("#stem-map .ytick").all_text_contents()
+
+
+def test_the_inclinations_of_the_chosen_tree_lie_over_those_of_the_plot(page):
+    page.fill("#find", "4")
+    plot, tree = page.locator("#inclination-histogram").evaluate("chart => chart.data.map(trace => trace.y)")
+    assert {n: share for n, share in enumerate(plot) if share} == {0: 25, 9: 50, 17: 25}
+    assert {n: share for n, share in enumerate(tree) if share} == {9: 50, 17: 50}
+
+
 def test_the_table_sorts_by_number_with_the_unmeasured_last(page):
     page.click("th[data-name=dbh_cm] button")
     assert column(page, 2) == ["9.0", "30.0", "100.0", "–"]

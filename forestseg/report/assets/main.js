@@ -19,6 +19,7 @@ function chooseTree(row) {
   describeTree(row);
   drawFit(row);
   drawTaper(row);
+  if (data.inclinations) drawInclinations(row);
   ringOnStemMap(row);
 }
 
@@ -61,13 +62,7 @@ async function start() {
   const needsWood = "This needs leaf and wood labels, and the run had leafwood=none.";
   drawHistogram("dbh-histogram", data.dbh, { title: "DBH", unit: "cm", what: "Trees", reason: "No DBH was measured." });
   drawHistogram("height-histogram", data.heights, { title: "Height", unit: "m", what: "Trees", reason: "No trees were found." });
-  drawHistogram("inclination-histogram", data.inclinations, {
-    title: "Inclination",
-    unit: "°",
-    what: "Branches",
-    ticks: 30,
-    reason: hasWood ? "No branches were measured." : needsWood,
-  });
+  if (!data.inclinations) explainEmpty("inclination-histogram", hasWood ? "No branches were measured." : needsWood);
   drawFoliage(hasWood ? "Leaf area was not measured." : needsWood);
   requestAnimationFrame(() => (document.body.dataset.ready = "true"));
 }

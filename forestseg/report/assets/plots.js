@@ -21,7 +21,7 @@ function explainEmpty(id, reason) {
   byId(id).replaceChildren(element("p", reason, "empty"));
 }
 
-function drawHistogram(id, bins, { title, unit, what, reason, ticks }) {
+function drawHistogram(id, bins, { title, unit, what, reason }) {
   if (!bins) return explainEmpty(id, reason);
   const edge = (n) => +(n * bins.step).toPrecision(6);
   const bars = {
@@ -34,17 +34,45 @@ function drawHistogram(id, bins, { title, unit, what, reason, ticks }) {
     hoverinfo: "text",
   };
   return chart(id, [bars], {
-    xaxis: axis(`${title} (${unit})`, { fixedrange: true, dtick: ticks }),
+    xaxis: axis(`${title} (${unit})`, { fixedrange: true }),
     yaxis: axis(what, { fixedrange: true, dtick: Math.max(...bins.counts) < 6 ? 1 : undefined }),
   });
 }
 
-// Maps count metres from the south-west corner of the canopy's grid.
-const corner = data.canopy ?? { left: 0, bottom: 0 };
+// The share of the branches in each class: of the plot as bars, and of the chosen tree as a line over them.
+function drawInclinations(row) {
+  const { step, counts, trees } = data.inclinations;
+  const trace = (values, whose) => {
+    const total = values.reduce((sum, count) => sum + count, 0);
+    return {
+      x: values.map((_, n) => (n + 0.5) * step),
+      y: values.map((count) => (100 * count) / total),
+      name: `${whose} (${total.toLocaleString("en")})`,
+      hovertext: values.map((count, n) => `${whose}, ${n * step} to ${(n + 1) * step}°: ${count}`),
+      hoverinfo: "text",
+    };
+  };
+  const own = Array.from(trees.subarray(row * counts.length, (row + 1) * counts.length));
+  const line = { type: "scatter", mode: "lines", line: { shape: "hvh", color: CHOSEN, width: 2 } };
+  const traces = [
+    { ...trace(counts, "All trees"), type: "bar", width: 0.88 * step, marker: { color: GREEN } },
+    { ...trace(own, `Tree ${cell("tree_id", row)}`), ...line },
+  ];
+  return chart("inclination-histogram", traces, {
+    xaxis: axis("Inclination (°)", { fixedrange: true, dtick: 30, range: [0, 180] }),
+    yaxis: axis("Branches (%)", { fixedrange: true }),
+    showlegend: true,
+    legend: { orientation: "h", x: 1, xanchor: "right", y: 1, yanchor: "bottom" },
+  });
+}
+
+// Where the maps have their zero: that of the input or, failing that, the south-west corner of the canopy's grid.
+const corner = data.origin ? { left: -data.origin[0], bottom: -data.origin[1] } : (data.canopy ?? { left: 0, bottom: 0 });
 
 function mapLayout() {
-  const plain = { showgrid: false, constrain: "domain", ticks: "outside", tickcolor: "#c5cec6" };
-  return { xaxis: axis("East (m)", plain), yaxis: axis("North (m)", { ...plain, scaleanchor: "x" }) };
+  const plain = { showgrid: false, constrain: "domain", ticks: "outside", tickcolor: "#c5cec6", tickformat: ".2~f", nticks: 7 };
+  const [east, north] = data.origin ? ["x (m)", "y (m)"] : ["East of the corner (m)", "North of the corner (m)"];
+  return { xaxis: axis(east, plain), yaxis: axis(north, { ...plain, scaleanchor: "x" }) };
 }
 
 function heatmap(image, title, more) {
