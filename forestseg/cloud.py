@@ -10,6 +10,7 @@ from torch import Tensor
 
 from forestseg.errors import UserError
 from forestseg.frame import Frame
+from forestseg.ops.sorting import lower_median
 
 # Scanners write coordinates on a millimetre lattice. Standing the origin off that lattice keeps points away
 # from voxel faces, where rounding would decide their voxel.
@@ -21,7 +22,7 @@ _LOCAL_STEP = 1e-6
 
 def choose_origin(values: Tensor) -> float:
     """The origin of one axis, from its (N,) float64 values: the same however they are shifted or ordered."""
-    return float(values.median()) - _ORIGIN_OFFSET if len(values) else 0.0
+    return lower_median(values) - _ORIGIN_OFFSET if len(values) else 0.0
 
 
 def from_origin(values: Tensor, origin: float) -> Tensor:
@@ -128,7 +129,11 @@ class PointCloud:
     def select(self, index: Tensor) -> "PointCloud":
         """The points picked by an int64 index or a boolean mask, about the same origin, without `source`."""
         fields = self._map_fields(lambda values: values[index])
-        return replace(self, xyz=self.xyz[index], fields=fields, source=None)
+        # `index_select` is three times as fast, but knows neither masks nor rows counted from the end.
+        plain = isinstance(index, Tensor) and index.dtype == torch.int64 and index.device == self.xyz.device
+        plain = plain and index.ndim == 1 and len(index) > 0 and int(index.min()) >= 0
+        xyz = self.xyz.index_select(0, index) if plain else self.xyz[index]
+        return replace(self, xyz=xyz, fields=fields, source=None)
 
     def to(self, device: torch.device | str) -> "PointCloud":
         """The cloud on another device. A field moves only when it is read."""

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from forestseg.cloud import PointCloud
 from forestseg.errors import require_positive, warn
+from forestseg.ops.chunks import map_chunks
 from forestseg.ops.components import voxel_components
 from forestseg.ops.segment import segment_sum
 from forestseg.ops.voxel import Voxels, voxelize, voxelize_cells
@@ -36,11 +37,16 @@ class IsolatedPoints:
 
     def __call__(self, cloud: PointCloud, spacing: float) -> Tensor:
         voxels = voxelize(cloud.xyz, max(self.voxel, self.spacings * spacing))
+        noise, thin = self._remote(voxels), (voxels.counts < self.min_points).nonzero()[:, 0]
         counts = torch.cat([voxels.counts, voxels.counts.new_zeros(1)])
-        around = torch.zeros_like(voxels.counts)
-        for offset in product((-1, 0, 1), repeat=3):
-            around += counts[voxels.neighbour(*offset)]
-        return ((around < self.min_points) | self._remote(voxels))[voxels.inverse]
+        offsets = thin.new_tensor(list(product((-1, 0, 1), repeat=3)))
+
+        def look_around(rows: slice) -> None:
+            around = counts[voxels.lookup(voxels.cells[thin[rows], None] + offsets)].sum(1)
+            noise[thin[rows]] |= around < self.min_points
+
+        map_chunks(look_around, len(thin), 100 * len(offsets), thin.device)
+        return noise.index_select(0, voxels.inverse)
 
     def _remote(self, voxels: Voxels) -> Tensor:
         blocks = voxelize_cells(voxels.cells // max(round(self.remote_distance / voxels.size), 1))
@@ -49,6 +55,7 @@ class IsolatedPoints:
         remote = size < self.remote_share * len(voxels.inverse)
         if count := int((voxels.counts * remote).sum()):
             warn(
-                f"{count:,} point(s) lie over {self.remote_distance:g} m from the plot and are classed as noise."
+                f"{count:,} point(s) lie over {self.remote_distance:g} m from the plot and are classed as "
+                "noise."
             )
         return remote

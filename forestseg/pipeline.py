@@ -67,8 +67,8 @@ def analyse(
         trees, surfaces.interior, stages, step, None if of_plot is None else of_plot[member]
     )
 
-    rows, count = kept[member], trees.count
-    points["classification"][rows] = TREE
+    rows, count = kept.index_select(0, member), trees.count
+    points["classification"].index_fill_(0, rows, TREE)
     points["tree_id"] = spread(trees.batch.int() + 1, rows, len(cloud))
     points |= {name: spread(values, rows, len(cloud)) for name, values in of_trees.items()}
     del trees, member, rows, of_trees  # The stand model needs their memory.
@@ -103,39 +103,47 @@ def prepare(
         raise UserError("The cloud has no points.")
     with step("noise"):
         spacing = point_spacing(cloud.xyz) if spacing is None else spacing
-        kept = torch.arange(len(cloud), device=cloud.xyz.device)
+        noise = torch.zeros_like(cloud.xyz[:, 0], dtype=torch.bool)
         # A handful of points would all be strays, which leaves nothing for them to be strays from.
-        if stages.noise is not None and len(clean := kept[~stages.noise(cloud, spacing)]):
-            kept = clean
+        if stages.noise is not None and not bool((strays := stages.noise(cloud, spacing)).all()):
+            noise |= strays
+        kept = _rows_of(~noise)
         inliers = cloud.select(kept)
     with step("ground"):
         ground = stages.ground(inliers)
         if ground.below is not None and bool(ground.below.any()):
-            above = ~ground.below
-            kept, ground = kept[above], replace(ground, mask=ground.mask[above], below=None)
+            noise[kept[ground.below]] = True
+            above = _rows_of(~ground.below)
+            kept = kept.index_select(0, above)
+            ground = replace(ground, mask=ground.mask.index_select(0, above), below=None)
             inliers = cloud.select(kept)
         plot = Plot(inliers, ground, stages.height(inliers, ground), spacing)
-        height = cloud.xyz[:, 2] - ground.terrain.sample(cloud.xyz)
-        height[kept] = plot.height
-        classes = torch.full_like(height, NOISE, dtype=torch.uint8)
-        classes[kept] = torch.where(ground.mask, GROUND, OTHER_VEGETATION).to(torch.uint8)
-    return plot, kept, {"classification": classes, "height_above_ground": height}
+        dropped = _rows_of(noise)
+        height = spread(plot.height, kept, len(cloud))
+        height[dropped] = cloud.xyz[dropped, 2] - ground.terrain.sample(cloud.xyz[dropped])
+        classes = torch.full_like(ground.mask, OTHER_VEGETATION, dtype=torch.uint8)
+        classes = spread(classes.masked_fill_(ground.mask, GROUND), kept, len(cloud))
+    return (
+        plot,
+        kept,
+        {"classification": classes.index_fill_(0, dropped, NOISE), "height_above_ground": height},
+    )
 
 
 def gather_trees(plot: Plot, label: Tensor) -> tuple[Trees, Tensor]:
     """The trees, numbered without gaps in the order of their labels, and their rows of the plot."""
     if label.shape != (len(plot.cloud),):
         raise UserError(f"The segmentation gave {tuple(label.shape)} labels for {len(plot.cloud)} points.")
-    member = ((label >= 0) & ~plot.ground.mask).nonzero()[:, 0]
-    label = label[member]
-    if len(label) and int(label.max()) < len(label):  # small labels are renumbered without a sort
-        used = torch.bincount(label) > 0
-        batch, count = (used.cumsum(0) - 1)[label], int(used.sum())
+    member = _rows_of((label >= 0) & ~plot.ground.mask)
+    label = label.index_select(0, member).long()
+    if len(label) and (most := int(label.max())) < len(label):  # small labels are renumbered without a sort
+        used = label.new_zeros(most + 1).index_fill_(0, label, 1)
+        batch, count = (used.cumsum(0) - 1).index_select(0, label), int(used.sum())
     else:
         ids, batch = label.unique(return_inverse=True)
         count = len(ids)
-    cloud = plot.cloud.select(member)
-    return Trees(cloud, batch, count, plot.height[member], plot.ground.terrain, plot.spacing), member
+    cloud, height = plot.cloud.select(member), plot.height.index_select(0, member)
+    return Trees(cloud, batch, count, height, plot.ground.terrain, plot.spacing), member
 
 
 def classify_plot(plot: Plot, stages: Stages, step: Step) -> Tensor | None:
@@ -189,6 +197,10 @@ def is_wood(probability: Any) -> Any:
 def spread(values: Tensor, rows: Tensor, count: int) -> Tensor:
     """(count,) zeros, with `values` in the given rows."""
     return values.new_zeros(count).index_copy_(0, rows, values)
+
+
+def _rows_of(mask: Tensor) -> Tensor:
+    return mask.nonzero()[:, 0]
 
 
 def _why_no_trees(plot: Plot) -> str:

@@ -14,6 +14,8 @@ TRAPS = {
     "batched eigh": torch.linalg.eigh,
     "histogram": lambda x: torch.histogram(x, 4),
     "integer pooling": lambda x: torch.nn.functional.max_pool2d(x.int(), 2),
+    "colliding writes": lambda x: x[0, 0].index_put((x[0, 0].long(),), x[0, 0].cumsum(0)),
+    "colliding scatter": lambda x: x.scatter(0, x.long(), x.cumsum(0)),
     "bool reduction": lambda x: x.bool().scatter_reduce(0, x.long(), x.bool(), "amax"),
 }
 

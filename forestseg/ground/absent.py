@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 
 import torch
+from torch.nn.functional import max_pool2d
 
 from forestseg.cloud import PointCloud
 from forestseg.errors import require_positive
-from forestseg.ground.surface import lowest_points, stretch
-from forestseg.ops.grid import erode
+from forestseg.ground.surface import lowest_points
+from forestseg.ops.grid import erode, inpaint
 from forestseg.scene import Ground
 
 
@@ -39,5 +40,7 @@ class NoGround:
         # Two cells of a stem's foot differ little; the lowest within a metre speaks for the stem.
         nearby = erode(cone, max(round(1 / self.cell), 1))
         feet = z <= nearby.view(-1)[lows.cell]
-        terrain = stretch(lows, feet, z.new_zeros(3))
+        # A membrane held at single cells has cusps there, and would pass above or below the stems themselves.
+        level = -max_pool2d(-lows.image(z, feet).nan_to_num(torch.inf)[None], 3, 1, 1)[0]
+        terrain = lows.grid.with_values(inpaint(level.masked_fill_(level.isinf(), torch.nan)).nan_to_num(0.0))
         return Ground(z.new_zeros(len(cloud), dtype=torch.bool), terrain, found=False)

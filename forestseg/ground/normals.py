@@ -3,13 +3,19 @@
 import math
 from dataclasses import dataclass
 
+import torch
+from torch import Tensor
+
 from forestseg.cloud import PointCloud
 from forestseg.errors import UserError, require_positive, warn
 from forestseg.ground.absent import NoGround
 from forestseg.ground.smrf import Smrf
-from forestseg.ops.pca import estimate_normals
+from forestseg.ops.neighbours import knn
+from forestseg.ops.pca import local_pca
 from forestseg.ops.voxel import voxel_downsample
 from forestseg.scene import Ground
+
+_QUERIES = 1 << 19  # at a time: their 50 neighbours take 300 MB
 
 
 @dataclass(frozen=True)
@@ -38,9 +44,7 @@ class NormalsGround:
 
     def __call__(self, cloud: PointCloud) -> Ground:
         points, voxels = voxel_downsample(cloud.xyz, self.voxel_size)
-        level = estimate_normals(points, self.neighbours)[:, 2].abs() >= math.cos(
-            math.radians(self.max_tilt_deg)
-        )
+        level = torch.cat([self._is_level(points, part) for part in points.split(_QUERIES)])
         if not bool(level.any()):
             warn(
                 f"No surface is within {self.max_tilt_deg:g}° of level, so the cloud is taken to have no "
@@ -54,3 +58,7 @@ class NormalsGround:
         if self.max_height is not None:
             level &= (points[:, 2] - surface.terrain.sample(points)).abs() <= self.max_height
         return Ground(level[voxels.inverse], surface.terrain)
+
+    def _is_level(self, points: Tensor, query: Tensor) -> Tensor:
+        normals = local_pca(points, knn(points, self.neighbours, query).index).vectors[:, 2]
+        return normals[:, 2].abs() >= math.cos(math.radians(self.max_tilt_deg))

@@ -117,9 +117,8 @@ class Smrf:
         near = xyz[(xyz[:, 2] - terrain.sample(xyz)).abs_() < self.threshold + self.cell]
         near, _ = voxel_downsample(near, _REFINE_VOXEL)
         cell, count = terrain.index(near), terrain.values.numel()
-        band = xyz.new_tensor(self.threshold)
+        band, height = xyz.new_tensor(self.threshold), near[:, 2] - terrain.sample(near)
         for first in (True, False, False, False):
-            height = near[:, 2] - terrain.sample(near)
             # The first round drops a coarse band from the underside; the later ones centre a narrow one.
             inside = (height < band) & (height > (-self.cell - band if first else -band))
             lift = segment_quantile(

@@ -47,7 +47,7 @@ def lowest_points(xyz: Tensor, cell: float) -> Lows:
     grid = Raster.covering(xyz, cell)
     index, count = grid.index(xyz), grid.values.numel()
     z = segment_min(xyz[:, 2], index, count)
-    lowest = (xyz[:, 2] == z[index]).nonzero()[:, 0]
+    lowest = (xyz[:, 2] == z.index_select(0, index)).nonzero()[:, 0]
     occupied = z.isfinite().nonzero()[:, 0]
     return Lows(grid, occupied, segment_min(xyz[lowest], index[lowest], count)[occupied])
 

@@ -1,5 +1,6 @@
 """Write points as LAS or LAZ: the input's own records, with fields added."""
 
+import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -20,8 +21,8 @@ from forestseg.io.part import NORMALS, Part
 if TYPE_CHECKING:
     from forestseg.cloud import PointCloud
 
-# Twenty of LAZ's chunks: enough to share among cores, and some tens of megabytes.
-_CHUNK_POINTS = 1_000_000
+# Two of LAZ's chunks for each core: they share out evenly, and stay in the cache while they are packed.
+_CHUNK_POINTS = 100_000 * min(os.cpu_count() or 1, 16)
 # Computed positions are saved to 0.1 mm; an input's are never rounded by more than half of that.
 _STEP = 1e-4
 

@@ -33,7 +33,7 @@ def measure_crowns(trees: Trees, stems: Stems, interior: Raster) -> Crowns:
     """Outline each tree in layers. `interior` is 1 away from the edge of the scanned area, and 0 at it."""
     points, voxels = voxel_downsample(trees.cloud.xyz, _VOXEL, trees.batch)
     tree, count = voxels.batch, trees.count
-    local = points - stems.foot[tree]
+    local = points - stems.foot.index_select(0, tree)
     thickness = max(_LAYER, 3 * trees.spacing)
     layer = (local[:, 2] / thickness).long().clamp_(min=0)
     layers = int(layer.max()) + 1 if len(layer) else 1

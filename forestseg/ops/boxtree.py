@@ -80,14 +80,19 @@ def group_points(xyz: Tensor, batch: Tensor | None) -> Leaves:
     return Leaves(level, low, high, batch, cut[first[1:] - 1])
 
 
+def bunch_leaves(leaves: Leaves) -> Leaves:
+    """Group neighbouring leaves as `group_points` groups points. The number of leaves pads."""
+    names = torch.arange(len(leaves.batch), device=leaves.batch.device)
+    level, low, high, first = _pack(leaves.low, leaves.high, names, leaves.cut, FANOUT)
+    return Leaves(level, low, high, leaves.batch[first], leaves.cut[first[1:] - 1])
+
+
 def build_tree(leaves: Leaves) -> BoxTree:
     """Stack levels on the leaves until each batch has one node."""
-    level, low, high, batch, cut = leaves
-    levels, batches = [level], batch.unique_consecutive()
-    while low.shape[1] > len(batches):
-        level, low, high, first = _pack(low, high, torch.arange(low.shape[1], device=low.device), cut, FANOUT)
-        cut = cut[first[1:] - 1]
-        levels.append(level)
+    nodes, levels, batches = leaves, [leaves.level], leaves.batch.unique_consecutive()
+    while len(nodes.batch) > len(batches):
+        nodes = bunch_leaves(nodes)
+        levels.append(nodes.level)
     low, high = pad(leaves.low, (0, 1), value=math.inf), pad(leaves.high, (0, 1), value=-math.inf)
     return BoxTree(levels[::-1], batches, low, high)
 

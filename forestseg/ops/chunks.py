@@ -7,9 +7,9 @@ from typing import TypeVar
 
 import torch
 
-# Temporaries of this size stay in a CPU's last-level cache, yet each operator has enough to do to hide the
-# few microseconds that calling it costs.
-_CPU_BYTES = 16 << 20
+# Temporaries of this size for each thread stay in a CPU's last-level cache, yet each operator has enough to
+# do to hide the few microseconds that calling it costs.
+_CPU_BYTES, _CPU_THREADS = 16 << 20, 8
 # A GPU is saturated long before this, and the rest of its memory holds the inputs and results.
 _GPU_BYTES = 2 << 30
 _GPU_SHARE = 4
@@ -43,7 +43,7 @@ def rounds_per_check(device: torch.device) -> int:
 
 def chunk_rows(row_bytes: int, device: torch.device) -> int:
     """How many rows to work on at once, when each needs `row_bytes` of temporaries. At least 1."""
-    budget = _GPU_BYTES if paced_for_gpu(device) else _CPU_BYTES
+    budget = _GPU_BYTES if paced_for_gpu(device) else _CPU_BYTES * min(torch.get_num_threads(), _CPU_THREADS)
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         budget = min(budget, (torch.cuda.mem_get_info(device)[0] + cached) // _GPU_SHARE)

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-# Relaxation sweeps on each level of the inpainting pyramid. The coarser level has already settled all but
-# the finest detail, so a few are enough.
-_SWEEPS = 12
+# Conjugate-gradient steps on each level of the inpainting pyramid. The coarser level has already settled
+# all but the finest detail, so a few are enough.
+_STEPS = 12
 
 
 def dilate(values: Tensor, radius: int) -> Tensor:
@@ -63,7 +63,7 @@ def slope(values: Tensor, cell: float) -> Tensor:
 def inpaint(values: Tensor) -> Tensor:
     """Fill NaN cells with a membrane stretched over the others. A grid with no value stays NaN.
 
-    Laplace's equation is relaxed from coarse to fine, so the work does not depend on the size of the gaps.
+    Laplace's equation is solved from coarse to fine, so the work does not depend on the size of the gaps.
     """
     if values.numel() <= 1:
         return values.clone()
@@ -73,8 +73,18 @@ def inpaint(values: Tensor) -> Tensor:
     guess = functional.interpolate(coarse[None, None], scale_factor=2.0, mode="bilinear")[0, 0]
     gap = values.isnan()
     filled = torch.where(gap, guess[:height, :width], values)
-    for _ in range(_SWEEPS):
-        ring = functional.pad(filled[None], (1, 1, 1, 1), mode="replicate")[0]
-        mean = (filled + ring[:-2, 1:-1] + ring[2:, 1:-1] + ring[1:-1, :-2] + ring[1:-1, 2:]) / 5
-        filled = torch.where(gap, mean, values)
+    residual = direction = -_tension(filled) * gap
+    energy = residual.square().sum()
+    for _ in range(_STEPS):
+        pull = _tension(direction) * gap
+        step = energy / (direction * pull).sum().clamp(min=1e-20)
+        filled, residual = filled + step * direction, residual - step * pull
+        before, energy = energy, residual.square().sum()
+        direction = residual + energy / before.clamp(min=1e-20) * direction
     return filled
+
+
+def _tension(values: Tensor) -> Tensor:
+    """How far each cell stands above its four neighbours, summed."""
+    ring = functional.pad(values[None], (1, 1, 1, 1), mode="replicate")[0]
+    return 4 * values - ring[:-2, 1:-1] - ring[2:, 1:-1] - ring[1:-1, :-2] - ring[1:-1, 2:]

@@ -5,16 +5,23 @@ import math
 import torch
 from torch import Tensor
 
-from forestseg.ops.segment import segment_max
+from forestseg.ops.chunks import map_chunks
 
 _DIRECTIONS = 32  # the polygon is 0.3% larger than a circle that it encloses
 
 
 def outline_reach(xy: Tensor, segment: Tensor, count: int) -> Tensor:
-    """(count, 32) how far each segment of (N, 2) points reaches in evenly spread directions; -inf if empty."""
+    """(count, 32) how far each segment of (N, 2) points reaches in even directions; -inf if empty."""
     angle = torch.arange(_DIRECTIONS, device=xy.device) * (2 * math.pi / _DIRECTIONS)
     directions = torch.stack([angle.cos(), angle.sin()])
-    return torch.cat([segment_max(xy @ part, segment, count) for part in directions.split(8, 1)], 1)
+    reach = xy.new_full((count, _DIRECTIONS), -torch.inf)
+
+    def stretch(rows: slice) -> None:
+        along = xy[rows] @ directions
+        reach.scatter_reduce_(0, segment[rows, None].expand_as(along), along, "amax")
+
+    map_chunks(stretch, len(xy), 4 * _DIRECTIONS, xy.device)
+    return reach
 
 
 def outline_area(reach: Tensor) -> Tensor:

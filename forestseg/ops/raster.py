@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from forestseg.errors import UserError
+from forestseg.ops.bounds import bounding_box
+from forestseg.ops.chunks import map_chunks, paced_for_gpu
 
 # A float32 grid of this many cells takes 400 MB, and morphology holds several.
 MAX_CELLS = 100_000_000
@@ -31,8 +33,7 @@ class Raster:
         """The smallest grid that holds the (N, 2 or more) points, filled with one value."""
         left = right = bottom = top = 0
         if len(xy):
-            bounds = torch.stack([*xy[:, 0].aminmax(), *xy[:, 1].aminmax()])
-            left, right, bottom, top = (bounds / cell).floor().long().tolist()
+            (left, bottom), (right, top) = (bounding_box(xy)[:, :2] / cell).floor().long().tolist()
         height, width = top - bottom + 1, right - left + 1
         if height * width > MAX_CELLS:
             raise UserError(
@@ -48,9 +49,15 @@ class Raster:
     def index(self, xy: Tensor) -> Tensor:
         """(N,) flat index of the cell under each (N, 2 or more) point, or of the nearest cell."""
         height, width = self.values.shape
-        column = (xy[:, 0] / self.cell).floor_().sub_(self.column).clamp_(0, width - 1).long()
-        row = (xy[:, 1] / self.cell).floor_().sub_(self.row).clamp_(0, height - 1).long()
-        return row.mul_(width).add_(column)
+        index = xy.new_empty(len(xy), dtype=torch.int64)
+
+        def locate(rows: slice) -> None:
+            column = (xy[rows, 0] / self.cell).floor_().sub_(self.column).clamp_(0, width - 1).int()
+            row = (xy[rows, 1] / self.cell).floor_().sub_(self.row).clamp_(0, height - 1).int()
+            index[rows] = column.add_(row, alpha=width)
+
+        map_chunks(locate, len(xy), 32, xy.device)
+        return index
 
     def centres(self) -> Tensor:
         """(H · W, 2) middle of each cell, in flat order."""
@@ -62,12 +69,22 @@ class Raster:
     def sample(self, xy: Tensor) -> Tensor:
         """(N,) bilinear value at each (N, 2 or more) point; beyond the outer centres, the edge's value."""
         height, width = self.values.shape
-        u = (xy[:, 0] / self.cell - (self.column + 0.5)).mul_(2 / max(width - 1, 1)).sub_(1)
-        v = (xy[:, 1] / self.cell - (self.row + 0.5)).mul_(2 / max(height - 1, 1)).sub_(1)
-        where = torch.stack([u, v], 1)[None, None]
-        return torch.nn.functional.grid_sample(
-            self.values[None, None], where, padding_mode="border", align_corners=True
-        ).view(-1)
+        result = self.values.new_empty(len(xy))
+        # On the CPU, `grid_sample` gives each image to one thread.
+        images = self.values.expand(1 if paced_for_gpu(xy.device) else torch.get_num_threads(), 1, -1, -1)
+
+        def interpolate(rows: slice) -> None:
+            count = rows.stop - rows.start
+            where = result.new_zeros(2, len(images), 1, -(-count // len(images)))
+            for axis, (first, cells) in enumerate([(self.column, width), (self.row, height)]):
+                place = torch.div(xy[rows, axis].detach(), self.cell, out=where[axis].view(-1)[:count])
+                place.sub_(first + 0.5).mul_(2 / max(cells - 1, 1)).sub_(1)
+            result[rows] = torch.nn.functional.grid_sample(
+                images, where.permute(1, 2, 3, 0), padding_mode="border", align_corners=True
+            ).view(-1)[:count]
+
+        map_chunks(interpolate, len(xy), 32, xy.device)
+        return result
 
 
 def rasterize(xy: Tensor, values: Tensor, cell: float, reduce: str) -> Raster:

@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from forestseg.ops.boxtree import LEAF, BoxTree, Level, build_tree, group_points
+from forestseg.ops.boxtree import LEAF, BoxTree, Level, build_tree, bunch_leaves, group_points
 from forestseg.ops.chunks import map_chunks, paced_for_gpu
 
 _UPPER_WIDTH = 12  # boxes kept above the leaves: a small region touches about 8 cells of a larger size
@@ -18,8 +18,9 @@ def nearest(
     """(Q, k) index and distance of the nearest points; beyond `limit` they need not be the nearest.
 
     The search keeps a fixed number of the nearest boxes at each level, and notes how near the nearest box
-    that it let go was. An answer that lies within that distance is exact. Close queries first descend
-    together; the few that are left in doubt descend alone, keeping more boxes each time.
+    that it let go was. An answer that lies within that distance is exact. Close queries descend together,
+    in bunches near the root and in groups below; the few that are left in doubt descend alone, keeping more
+    boxes each time.
     """
     groups = group_points(xyz, batch)
     tree = build_tree(groups)
@@ -39,19 +40,23 @@ def nearest(
             squared = torch.nn.functional.pad(squared, (0, k - found.shape[1]), value=math.inf)
             found = torch.nn.functional.pad(found, (0, k - found.shape[1]), value=-1)
         doubt = (squared[:, -1] > bound) & (bound <= limit * limit * 1.0001)
-        index.index_copy_(0, rows, found.long())
-        distance.index_copy_(0, rows, squared.sqrt_())
+        index[rows], distance[rows] = found.long(), squared.sqrt_()
         return rows[doubt]
 
     # On forest scans this many leaves settle about 95% of the queries, which is where the time is least.
     width = round(3 + 1.2 * math.sqrt(k) + k / 8)
+    bunches, upper = bunch_leaves(groups), max(_UPPER_WIDTH, width)
 
     def together(chunk: slice) -> Tensor:
-        low, high = groups.low[:, chunk, None], groups.high[:, chunk, None]
-        leaves, bound = _descend(
-            tree, groups.batch[chunk], low, high, max(_UPPER_WIDTH, width), width * 7 // 2
-        )
-        members = groups.level.members[chunk]
+        low, high = bunches.low[:, chunk, None], bunches.high[:, chunk, None]
+        nodes, bound = _start(tree, bunches.batch[chunk])
+        nodes, bound = _descend(tree.levels[:-3], nodes, bound, low, high, upper - 2, upper)
+        members = bunches.level.members[chunk]
+        bunch, slot = (members < len(groups.batch)).nonzero().unbind(1)
+        own = members[bunch, slot]
+        low, high = _corners(groups.low, own[:, None]), _corners(groups.high, own[:, None])
+        leaves, bound = _descend(tree.levels[-3:-1], nodes[bunch], bound[bunch], low, high, upper, 3 * width)
+        members = groups.level.members.index_select(0, own)
         group, slot = (members >= 0).nonzero().unbind(1)
         rows = members[group, slot].long()
         at = query.index_select(0, rows).T.contiguous()[:, :, None]
@@ -63,10 +68,10 @@ def nearest(
         rows = pending[chunk]
         at = query.index_select(0, rows).T.contiguous()[:, :, None]
         own = torch.zeros_like(rows) if query_batch is None else query_batch[rows]
-        leaves, bound = _descend(tree, own, at, at, width // 2, width)
+        leaves, bound = _descend(tree.levels[:-1], *_start(tree, own), at, at, width // 2, width)
         return finish(rows, at, leaves, bound)
 
-    pending = torch.cat(map_chunks(together, len(groups.batch), 12 * LEAF * LEAF * width, xyz.device))
+    pending = torch.cat(map_chunks(together, len(bunches.batch), 48 * LEAF * LEAF * width, xyz.device))
     while len(pending):
         width *= 4 if paced_for_gpu(xyz.device) else 2
         pending = torch.cat(
@@ -109,15 +114,18 @@ def within(
     return row.long(), point.long()
 
 
+def _start(tree: BoxTree, batch: Tensor) -> tuple[Tensor, Tensor]:
+    """The (Q, 1) root of each batch, and a (Q,) bound that excludes nothing."""
+    return tree.roots(batch)[:, None], tree.low.new_full((len(batch),), math.inf)
+
+
 def _descend(
-    tree: BoxTree, batch: Tensor, low: Tensor, high: Tensor, upper: int, width: int
+    levels: list[Level], nodes: Tensor, bound: Tensor, low: Tensor, high: Tensor, upper: int, width: int
 ) -> tuple[Tensor, Tensor]:
-    """(Q, width) leaves near each of Q boxes, and the (Q,) squared distance that holds no other."""
-    nodes = tree.roots(batch)[:, None]
-    bound = torch.full_like(low[0, :, 0], math.inf)
-    for level in tree.levels[:-1]:
+    """(Q, width) nodes below the levels near each of Q boxes, and the squared distance to any other."""
+    for level in levels:
         nodes, bound = _nearest_members(
-            level, nodes, low, high, width if level is tree.levels[-2] else upper, bound
+            level, nodes, low, high, width if level is levels[-1] else upper, bound
         )
     return nodes, bound
 
@@ -139,7 +147,8 @@ def _squared_gaps(level: Level, nodes: Tensor, low: Tensor, high: Tensor) -> Ten
     for axis in range(len(low)):
         gap = _rows(level.low[axis], nodes).sub_(high[axis])
         if level.high is not level.low or high is not low:
-            gap.clamp_(min=0).sub_(_rows(level.high[axis], nodes).sub_(low[axis]).clamp_(max=0))
+            other = _rows(level.high[axis], nodes)
+            torch.maximum(gap, torch.sub(low[axis], other, out=other), out=gap).relu_()
         total = gap.mul_(gap) if total is None else total.addcmul_(gap, gap)
     assert total is not None
     return total

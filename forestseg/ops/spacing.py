@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
+from forestseg.ops.chunks import map_chunks
 from forestseg.ops.neighbours import knn
 
 _SAMPLE = 60_000  # points searched, about
@@ -45,8 +46,7 @@ def _sample_columns(chunks: Callable[[], Iterable[Tensor]], share: float) -> Ten
     width = extent / math.sqrt(_COLUMNS / share)
 
     def picked(xyz: Tensor) -> Tensor:
-        column = (xyz[:, :2] / width).floor_().int()
-        return xyz[scramble(column[:, 0].long().mul_(1 << 24).add_(column[:, 1])) < share]
+        return _where_drawn(xyz, lambda column: (column / width).floor_().int(), share)
 
     while len(sample := torch.cat([picked(xyz) for xyz in chunks()])) <= _COLUMNS:
         share *= 8
@@ -54,5 +54,15 @@ def _sample_columns(chunks: Callable[[], Iterable[Tensor]], share: float) -> Ten
 
 
 def _few(xyz: Tensor) -> Tensor:
-    bits = xyz.contiguous().view(torch.int32)
-    return xyz[((bits[:, 0] ^ bits[:, 1] ^ bits[:, 2]) % 251) == 0, :2]
+    return _where_drawn(xyz, lambda column: column.float().contiguous().view(torch.int32), 1 / 256)[:, :2]
+
+
+def _where_drawn(xyz: Tensor, name: Callable[[Tensor], Tensor], share: float) -> Tensor:
+    """The points in about that share of the places, which `name` numbers along x and y with int32."""
+
+    def draw(rows: slice) -> Tensor:
+        mixed = (name(xyz[rows, 0]) * 0x2C1B3C6D).add_(name(xyz[rows, 1]), alpha=0x297A2D39)
+        luck = mixed.bitwise_xor_(mixed >> 15).mul_(0x45D9F3B).bitwise_and_(0x7FFFFFFF)
+        return xyz[rows].index_select(0, (luck <= min(int(share * 2**31), 0x7FFFFFFF)).nonzero()[:, 0])
+
+    return torch.cat(map_chunks(draw, len(xyz), 32, xyz.device))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from forestseg.errors import UserError
+from forestseg.ops.bounds import bounding_box
 from forestseg.ops.chunks import map_chunks
 from forestseg.ops.segment import segment_mean
 from forestseg.ops.sorting import sort_keys
@@ -54,14 +55,14 @@ class Voxels:
         total = self.keys.new_zeros(3, len(self))
 
         def add(rows: slice) -> None:
-            steps = _in_voxels(xyz[rows], self.size).mul_(_STEPS).floor_().long().bitwise_and_(_STEPS - 1)
+            steps = _in_voxels(xyz[rows], self.size / _STEPS).floor_().long().bitwise_and_(_STEPS - 1)
             total.scatter_add_(1, self.inverse[rows].expand_as(steps), steps)  # last: safe to retry
 
         centroids = xyz.new_empty(len(self), 3)
 
         def average(rows: slice) -> None:
             within = (total[:, rows] / self.counts[rows]).add_(0.5).div_(_STEPS).to(xyz.dtype)
-            centroids[rows] = (self.cells[rows] + within.T).mul_(self.size)
+            centroids[rows].copy_(self.cells[rows]).add_(within.T).mul_(self.size)
 
         map_chunks(add, len(xyz), 64, xyz.device)
         map_chunks(average, len(self), 64, xyz.device)
@@ -89,7 +90,7 @@ class Voxels:
         if not len(self):
             return torch.full_like(keys, -1)
         index = torch.searchsorted(self.keys, keys).clamp_(max=len(self) - 1)
-        return index.masked_fill_(self.keys[index] != keys, -1)
+        return index.masked_fill_(self.keys.index_select(0, index.reshape(-1)).view_as(index) != keys, -1)
 
 
 def voxelize(xyz: Tensor, size: float, batch: Tensor | None = None) -> Voxels:
@@ -112,10 +113,9 @@ def voxel_downsample(xyz: Tensor, size: float, batch: Tensor | None = None) -> t
 
 def _in_voxels(xyz: Tensor, size: float) -> Tensor:
     """(3, N) coordinates in voxel edges."""
-    columns = torch.stack([xyz[:, axis] for axis in range(3)])
     # CUDA multiplies by the reciprocal of a plain number, which moves points that lie on a voxel's face.
     size_on_device = torch.full((), size, dtype=torch.result_type(xyz, 1.0), device=xyz.device)
-    return columns / size_on_device
+    return torch.div(xyz.detach().T, size_on_device, out=size_on_device.new_empty(3, len(xyz)))
 
 
 def _hash(points: Tensor, to_cells: Callable[[Tensor], Tensor], size: float, batch: Tensor | None) -> Voxels:
@@ -148,9 +148,10 @@ def _encode(
     points: Tensor, to_cells: Callable[[Tensor], Tensor], batch: Tensor | None, low: _Triple, span: _Triple
 ) -> Tensor:
     keys = points.new_empty(len(points), dtype=torch.int64)
+    corner = torch.stack([keys.new_full((1,), least) for least in low])
 
     def encode(rows: slice) -> None:
-        x, y, z = (column.long() - least for column, least in zip(to_cells(points[rows]), low, strict=True))
+        x, y, z = to_cells(points[rows]).long() - corner
         if batch is not None:
             x.add_(batch[rows], alpha=span[0])
         torch.add(z, y.add_(x, alpha=span[1]), alpha=span[2], out=keys[rows])
@@ -165,11 +166,7 @@ def _key_space(
     """The lowest cell and the extent of the box that the keys number, and the bits that a key needs."""
     if not len(points):
         return (0, 0, 0), (1, 1, 1), 0
-
-    def corners(rows: slice) -> Tensor:
-        return torch.stack([torch.stack(points[rows, axis].aminmax()) for axis in range(3)], 1)
-
-    cells = to_cells(torch.cat(map_chunks(corners, len(points), 32, points.device)))
+    cells = to_cells(bounding_box(points))
     bounds = torch.stack(cells.aminmax(dim=1), 1).tolist()
     if not all(math.isfinite(value) for pair in bounds for value in pair):
         raise UserError("Voxels were asked of NaN or infinite coordinates: drop those points first.")

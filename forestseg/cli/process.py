@@ -1,0 +1,35 @@
+"""Settings of the whole process that make a command faster. The library itself never makes them."""
+
+import atexit
+import ctypes
+import gc
+import os
+import platform
+
+_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # from glibc's malloc.h
+_SPARE_BYTES = 1 << 30
+
+
+def tune_process() -> None:
+    """Call before PyTorch is imported."""
+    _reuse_memory()
+    # Importing PyTorch and pandas makes half a million objects that never die. A full collection walks them
+    # all, and Python does several while it imports and more as it exits. Young cycles are still collected.
+    young, middle, _ = gc.get_threshold()
+    gc.set_threshold(young, middle, 1000)
+    atexit.register(gc.freeze)
+
+
+def _reuse_memory() -> None:
+    """Keep freed memory for the next tensor, unless the user has tuned the allocator.
+
+    glibc gives each large block back to the kernel, which must then map and clear it again, page by page: a
+    fifth of a run's time.
+    """
+    if os.path.exists("/sys/kernel/mm/transparent_hugepage"):
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # PyTorch's switch for huge pages
+    tuned = any(name.startswith(("MALLOC_", "GLIBC_TUNABLES")) for name in os.environ)
+    if platform.libc_ver()[0] == "glibc" and not tuned:
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_M_MMAP_MAX, 0)
+        libc.mallopt(_M_TRIM_THRESHOLD, _SPARE_BYTES)
