@@ -8,10 +8,16 @@ from torch import Tensor
 
 from forestseg.cloud import PointCloud
 from forestseg.errors import require_positive, warn
+from forestseg.ops.bounds import bounding_box
 from forestseg.ops.chunks import map_chunks
 from forestseg.ops.components import voxel_components
-from forestseg.ops.segment import segment_sum
+from forestseg.ops.segment import segment_count, segment_sum
 from forestseg.ops.voxel import Voxels, voxelize, voxelize_cells
+
+# A remote group this small is noise however many points it has: scanners write missed returns as 0, 0, 0.
+_SPOT_VOXELS = 8
+# Points this far from a plot would make every grid huge, so they are set aside even with `noise=none`.
+_OUT_OF_REACH = 200.0
 
 
 @dataclass(frozen=True)
@@ -52,10 +58,18 @@ class IsolatedPoints:
         blocks = voxelize_cells(voxels.cells // max(round(self.remote_distance / voxels.size), 1))
         group = voxel_components(blocks)[blocks.inverse]
         size = segment_sum(voxels.counts, group, len(blocks))[group]
-        remote = size < self.remote_share * len(voxels.inverse)
+        spot = segment_count(group, len(blocks))[group] <= _SPOT_VOXELS
+        remote = (size < self.remote_share * len(voxels.inverse)) | (spot & ~spot.all())
         if count := int((voxels.counts * remote).sum()):
             warn(
                 f"{count:,} point(s) lie over {self.remote_distance:g} m from the plot and are classed as "
                 "noise."
             )
         return remote
+
+
+def far_points(cloud: PointCloud, spacing: float) -> Tensor:
+    """(N,) bool: the small groups that lie hundreds of metres from the plot, and no other noise."""
+    if float(bounding_box(cloud.xyz).diff(dim=0).max()) <= _OUT_OF_REACH:
+        return torch.zeros_like(cloud.xyz[:, 0], dtype=torch.bool)
+    return IsolatedPoints(min_points=1, remote_distance=_OUT_OF_REACH)(cloud, spacing)

@@ -10,9 +10,11 @@ from torch import Tensor
 
 from forestseg.cloud import PointCloud
 from forestseg.errors import UserError, warn
+from forestseg.ground.sparse import is_sparse_and_wide, suited_to
 from forestseg.measure.canopy import map_surfaces, stand_figures
 from forestseg.measure.crown import measure_crowns
 from forestseg.measure.table import tree_table
+from forestseg.noise import far_points
 from forestseg.ops.raster import Raster
 from forestseg.ops.spacing import point_spacing
 from forestseg.scene import Plot, Table, Trees
@@ -57,9 +59,10 @@ def analyse(
     """Run every stage. `spacing` is measured from the cloud unless given."""
     plot, kept, points = prepare(cloud, stages, spacing, step)
     with step("segmentation"):
-        trees, member = gather_trees(plot, stages.segmentation(plot))
+        sparse = is_sparse_and_wide(plot.cloud.xyz, plot.spacing)
+        trees, member = gather_trees(plot, torch.full_like(kept, -1) if sparse else stages.segmentation(plot))
         if not trees.count:
-            warn(_why_no_trees(plot))
+            warn(_why_no_trees(plot, sparse))
     with step("canopy"):
         surfaces = map_surfaces(plot)
     of_plot = classify_plot(plot, stages, step)
@@ -79,7 +82,7 @@ def analyse(
     if stages.leafwood is not None:
         wood = is_wood(points["wood_probability"])
         points["wood"] = wood.to(torch.uint8)
-        if stages.stand is not None:
+        if stages.stand is not None and not sparse:
             with step("stand"):
                 stand = stages.stand(plot, wood[kept], points["tree_id"][kept].long() - 1, count)
             tables["trees"]["leaf_area_m2"] = stand.leaf_area
@@ -104,13 +107,14 @@ def prepare(
     with step("noise"):
         spacing = point_spacing(cloud.xyz) if spacing is None else spacing
         noise = torch.zeros_like(cloud.xyz[:, 0], dtype=torch.bool)
+        find_noise = far_points if stages.noise is None else stages.noise
         # A handful of points would all be strays, which leaves nothing for them to be strays from.
-        if stages.noise is not None and not bool((strays := stages.noise(cloud, spacing)).all()):
+        if not bool((strays := find_noise(cloud, spacing)).all()):
             noise |= strays
         kept = _rows_of(~noise)
         inliers = cloud.select(kept)
     with step("ground"):
-        ground = stages.ground(inliers)
+        ground = suited_to(stages.ground, inliers.xyz, spacing)(inliers)
         if ground.below is not None and bool(ground.below.any()):
             noise[kept[ground.below]] = True
             above = _rows_of(~ground.below)
@@ -203,7 +207,9 @@ def _rows_of(mask: Tensor) -> Tensor:
     return mask.nonzero()[:, 0]
 
 
-def _why_no_trees(plot: Plot) -> str:
+def _why_no_trees(plot: Plot, sparse: bool) -> str:
+    if sparse:
+        return f"No trees were found: the points are {plot.spacing:.0f} m apart, too far to show one."
     tallest = float(plot.height.max())
     if len(plot.cloud) < _FEW_POINTS:
         return f"No trees were found: the cloud has only {len(plot.cloud)} point(s)."

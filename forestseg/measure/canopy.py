@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from forestseg.ground.sparse import is_sparse_and_wide, widened
 from forestseg.ops import grid
 from forestseg.ops.raster import Raster, rasterize
 from forestseg.scene import Plot, Table
@@ -26,6 +27,8 @@ class Surfaces(NamedTuple):
 def map_surfaces(plot: Plot) -> Surfaces:
     """Grid the canopy at 0.25, 0.5 or 1 m, whichever the point spacing fills."""
     cell = 0.25 if plot.spacing < 0.1 else 0.5 if plot.spacing < 0.5 else 1.0
+    if is_sparse_and_wide(plot.cloud.xyz, plot.spacing):
+        cell = widened(cell, plot.spacing)
     canopy = rasterize(plot.cloud.xyz, plot.height, cell, "amax")
     radius = math.ceil(max(_MAX_HOLE, 3 * plot.spacing) / cell)
     margin = radius + 1
