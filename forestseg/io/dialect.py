@@ -78,7 +78,7 @@ def sniff(path: Path, lines: Sequence[str], known: Collection[str], options: Rea
     header, line = _find_header(lines, rows, start, delimiter, numeric, known)
     if header is None:
         return Dialect(delimiter, numeric, None, start)
-    # Between the header and the first row there may be units, dashes or, from CloudCompare, the count of rows.
+    # Between the header and the first row there may be units, dashes or CloudCompare's count of rows.
     later = (n for n, cells in rows.items() if n > line and any(map(is_number, cells)))
     first = next((n for n in later if len(rows[n]) > 1 or width < 3), len(lines))
     if len(header) == width - 1 and any(cells[-1] for cells in typical):
@@ -141,8 +141,10 @@ def _is_row(cells: list[str], numeric: tuple[bool, ...]) -> bool:
     wanted = [cell for cell, number in zip(cells, numeric, strict=False) if number]
     if wanted and all(is_number(cell) or (cell and is_missing(cell)) for cell in wanted):
         return len(cells) > 1 or len(numeric) == 1
-    if len(cells) != len(numeric) or (numeric[0] and cells[0][:1].isalpha()):
+    if len(cells) != len(numeric):
         return False
+    if numeric[0] and cells[0][:1].isalpha():  # "Plot 7,2024,5" is a title, but titles have no decimals
+        return sum(is_number(cell) and not cell.isdecimal() for cell in wanted) >= 2
     return 2 * sum(map(is_number, wanted)) >= max(len(wanted), 1)
 
 

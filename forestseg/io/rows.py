@@ -1,9 +1,11 @@
 """Rows of numbers from text: pandas for the clean stretches, line by line for the rest."""
 
 import io
+import os
 import re
-import warnings
+from collections import deque
 from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
@@ -22,6 +24,9 @@ _BLOCK_LINES, _BLOCK_LETTERS = 100_000, 4_000_000
 _FEW_LINES = 400
 _NOT_A_NUMBER = ["nan", "NaN", "NAN", "-nan", "NA", "N/A", "null", "NULL"]
 _FILLER = re.compile(r"^(?:[ \t]*(?:#(?!N/A)|//).*|[ \t,;|]+)$", re.MULTILINE)
+_QUOTED = re.compile(r'"[^"\n]*"')
+# pandas parses without Python's lock; beyond this many threads, decoding the text is the slower part.
+_THREADS = min(os.cpu_count() or 1, 4)
 # This many rows with the same number of decimals show that a shorter last one was cut.
 _UNIFORM_ROWS = 20
 _END_LETTERS = 8000
@@ -46,9 +51,7 @@ class RowParser:
     def read(self, texts: Iterable[str], first_line: int) -> np.ndarray:
         """(N, C) float64 from runs of whole lines, of which the first is number `first_line` in the file."""
         blocks, end = [np.empty((0, sum(self.dialect.numeric)))], ""
-        for text in texts:
-            count = text.count("\n")
-            quick = self._quickly(text) if count > _FEW_LINES else None
+        for text, count, quick in self._in_threads(texts):
             blocks += [quick] if quick is not None else self._carefully(_lines(text), first_line)
             first_line, end = first_line + count, (end + text[-_END_LETTERS:])[-_END_LETTERS:]
         self._check_end(_lines(end)[1:])
@@ -58,6 +61,21 @@ class RowParser:
                 f"{self._skipped[0]}."
             )
         return np.concatenate(blocks)
+
+    def _in_threads(self, texts: Iterable[str]) -> Iterator[tuple[str, int, np.ndarray | None]]:
+        """Each text in turn, with its number of lines and, if it is clean, its rows."""
+
+        def parse(text: str) -> tuple[str, int, np.ndarray | None]:
+            count = text.count("\n")
+            return text, count, self._quickly(text) if count > _FEW_LINES else None
+
+        running: deque[Future[tuple[str, int, np.ndarray | None]]] = deque()
+        with ThreadPoolExecutor(_THREADS) as pool:
+            for text in texts:
+                running.append(pool.submit(parse, text))
+                if len(running) > _THREADS:
+                    yield running.popleft().result()
+            yield from (future.result() for future in running)
 
     def _carefully(self, lines: list[str], first_line: int) -> Iterator[np.ndarray]:
         if len(lines) <= _FEW_LINES:
@@ -81,24 +99,26 @@ class RowParser:
         if self.grouping:
             text = text if delimiter == "," else text.replace("," if self.decimal == "." else ".", "")
         try:
-            with warnings.catch_warnings(action="error"):
-                frame = pd.read_csv(
-                    io.BytesIO(text.encode()),
-                    sep=r"\s+" if delimiter == " " else delimiter,
-                    decimal=self.decimal,
-                    header=None,
-                    dtype={column: np.float64 if number else str for column, number in enumerate(numeric)},
-                    na_values=_NOT_A_NUMBER if delimiter == " " else ["", *_NOT_A_NUMBER],
-                    keep_default_na=False,
-                    skipinitialspace=delimiter != "\t",
-                    low_memory=False,
-                )
-        except (ValueError, IndexError, Warning):
+            frame = pd.read_csv(
+                io.BytesIO(text.encode()),
+                sep=r"\s+" if delimiter == " " else delimiter,
+                decimal=self.decimal,
+                header=None,
+                dtype={column: np.float64 if number else str for column, number in enumerate(numeric)},
+                na_values=_NOT_A_NUMBER if delimiter == " " else ["", *_NOT_A_NUMBER],
+                keep_default_na=False,
+                skipinitialspace=delimiter != "\t",
+                low_memory=False,
+            )
+        except (ValueError, IndexError):
+            return None
+        if frame.shape[1] != len(numeric):
             return None
         # pandas fills a short row with empty cells.
-        whole = delimiter == " " or text.count(delimiter) == len(frame) * (len(numeric) - 1)
-        if frame.shape[1] != len(numeric) or not whole:
-            return None
+        if delimiter != " " and frame.iloc[:, -1].isna().any():
+            bare = _QUOTED.sub("", text) if '"' in text else text
+            if bare.count(delimiter) != len(frame) * (len(numeric) - 1):
+                return None
         return np.asarray(frame.loc[:, list(numeric)].to_numpy(np.float64))
 
     def _row(self, line: str, number: int) -> list[float] | None:

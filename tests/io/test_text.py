@@ -139,3 +139,17 @@ def test_a_column_of_words_is_left_out_with_a_warning(tmp_path):
 )
 def test_text_that_is_no_cloud_is_refused(tmp_path, text, message):
     assert_refused(saved(tmp_path, text), message)
+
+
+def test_a_flawed_first_row_is_not_taken_for_a_title(tmp_path):
+    assert_refused(saved(tmp_path, "about " + rows(XYZ, ",")), "line 1 .* is not a number")
+    assert_reads_as(saved(tmp_path, "Plot 7,2024,5\n" + rows(XYZ, ",")), XYZ)
+
+
+def test_blocks_keep_their_order_and_a_short_row_among_quoted_commas_is_found(tmp_path, monkeypatch):
+    monkeypatch.setattr("forestseg.io.rows._BLOCK_LETTERS", 25_000)
+    xyz = points(5000)
+    lines = [",".join(f'"{value}"'.replace(".", ",") for value in row) + "\n" for row in xyz]
+    assert_reads_as(saved(tmp_path, "".join(lines)), xyz)
+    lines[3999] = '"1,5","2,5"\n'
+    assert_refused(saved(tmp_path, "".join(lines)), "Line 4000 ")
