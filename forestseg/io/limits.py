@@ -1,6 +1,7 @@
 """The limits on what can be read at once."""
 
 import os
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -14,6 +15,8 @@ MAX_COORDINATE = 1e11
 PRECISE_REACH = 16_384.0
 # What reading adds to a point's record: float32 xyz and two float64 columns of scratch.
 _WORKING_BYTES = 28
+_GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}  # cgroups 2 and 1
 
 
 def machine_memory() -> int | None:
@@ -21,9 +24,21 @@ def machine_memory() -> int | None:
     limits = []
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits, default=None)
+    return min([*limits, *_group_limits()], default=None)
+
+
+def _group_limits() -> Iterator[int]:
+    """The limits of this process's control groups and their parents, as Docker and SLURM set them."""
+    try:
+        groups = [line.split(":", 2) for line in _OWN_GROUPS.read_text().splitlines()]
+    except OSError:
+        return
+    for _, controllers, name in groups:
+        if controllers in _LIMIT_FILES:
+            group = Path(name.lstrip("/"))
+            for folder in (group, *group.parents):
+                with suppress(ValueError, OSError):  # "max", or a group that a container cannot see
+                    yield int((_GROUPS / controllers / folder / _LIMIT_FILES[controllers]).read_text())
 
 
 def require_memory(path: Path, count: int, record_bytes: int) -> None:

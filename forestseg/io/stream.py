@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,6 +55,7 @@ class Stream:
     """The cloud that `read` would give, a chunk at a time.
 
     Opening it takes one pass over the coordinates. Inputs other than LAS and LAZ are held in memory.
+    Given a `scratch` folder, it keeps LAZ records there unpacked, so that they are decompressed only once.
 
     Attributes:
         count: the number of valid points.
@@ -62,17 +64,21 @@ class Stream:
         low, high: (3,) true bounds, in metres from that origin.
     """
 
-    def __init__(self, paths: PathLike | Sequence[PathLike], **options: Any) -> None:
+    def __init__(
+        self, paths: PathLike | Sequence[PathLike], scratch: Path | None = None, **options: Any
+    ) -> None:
         self._options = ReadOptions.from_mapping(options)
+        self._unpacked: dict[Path, Path] = {}
         self._parts: list[Part] = []  # for a LAS file, a sample that includes its outermost points
         tallies, self.count, samples = [_Tally() for _ in range(3)], 0, []
         files = input_files(paths)
         found = probe(files)
         step = max(found.points // _SAMPLE_POINTS, 1) if found else 32
-        for file in files:
+        for number, file in enumerate(files):
             is_las = format_of(file) == "las"
             picked = []
-            for part in las_chunks(file, CHUNK_POINTS, True) if is_las else read_parts(file, self._options):
+            copy = None if scratch is None else scratch / f"input-{number}.records"
+            for part in self._first_pass(file, copy) if is_las else read_parts(file, self._options):
                 self.count += part.count
                 rows = [np.arange(0, part.count, step)]
                 for tally, axis in zip(tallies, part.axes, strict=True):
@@ -97,6 +103,30 @@ class Stream:
         whole = assemble([part.take(slice(0)) for part in merged], frame, origin)
         self.sample = replace(whole, xyz=assemble(samples, frame, origin).xyz, fields={}, source=None)
 
+    def _first_pass(self, file: Path, copy: Path | None) -> Iterator[Part]:
+        with open_las(file) as reader:
+            header = reader.header
+        if copy is None or not header.are_points_compressed:
+            yield from las_chunks(file, CHUNK_POINTS, coordinates_only=True)
+            return
+        self._unpacked[file] = copy
+        if copy.exists() and copy.stat().st_size == header.point_count * header.point_format.size:
+            yield from self._las_chunks(file, header, CHUNK_POINTS)
+            return
+        with copy.open("wb") as stream:
+            for part in las_chunks(file, CHUNK_POINTS):
+                assert part.records is not None
+                stream.write(part.records.view(np.uint8).data)
+                yield part
+
+    def _las_chunks(self, file: Path, header: Any, size: int) -> Iterator[Part]:
+        if file not in self._unpacked:
+            yield from las_chunks(file, size)
+            return
+        with self._unpacked[file].open("rb") as stream:
+            for _ in range(0, max(header.point_count, 1), size):
+                yield las_part(file, header, np.fromfile(stream, header.point_format.dtype(), size))
+
     def _merged(self, parts: list[Part]) -> list[Part]:
         return merge_parts(apply_options(parts, self._options))
 
@@ -108,7 +138,7 @@ class Stream:
                 for start in range(0, whole.count, size):
                     yield assemble([whole.take(slice(start, start + size))], self.sample.frame, origin)
                 continue
-            for part in las_chunks(whole.path, size):
+            for part in self._las_chunks(whole.path, whole.header, size):
                 if part.count:
                     parts = self._merged([*self._parts[:number], part, *self._parts[number + 1 :]])
                     yield assemble([parts[number]], self.sample.frame, origin)

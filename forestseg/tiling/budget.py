@@ -3,6 +3,7 @@
 import psutil
 import torch
 
+from forestseg.io.limits import machine_memory
 from forestseg.runner import Runner
 
 _GIB = 2**30
@@ -22,6 +23,8 @@ def capacity(runner: Runner) -> int:
     room = runner.tiling.memory_gb * _GIB - _BASE_BYTES
     if runner.tiling.scheduler is None:  # On a cluster, this machine's memory says nothing.
         room = min(room, _SHARE_OF_FREE * psutil.virtual_memory().available)
+        if (granted := machine_memory()) is not None:
+            room = min(room, _SHARE_OF_FREE * granted - _BASE_BYTES)
         if runner.device.type == "cuda":
             room = min(room, _SHARE_OF_FREE * torch.cuda.mem_get_info(runner.device)[0])
     each = _POINT_BYTES if runner.stages.leafwood is None else _POINT_BYTES_WITH_LEAF_AND_WOOD

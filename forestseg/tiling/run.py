@@ -40,8 +40,8 @@ def run_in_tiles(inputs: list[Path], runner: Runner, capacity: int, output: Path
     """Run the plot in tiles of at most `capacity` points, keeping those that an earlier run finished."""
     with open_workers(runner) as workers:
         with journal.step("read"):
-            stream = Stream(inputs, **runner.config["read"])
             work = _work_folder(output, inputs, runner)
+            stream = Stream(inputs, work, **runner.config["read"])
             store = fill_store(stream, work)
             plan = _plan(work, stream, capacity, runner.tiling.buffer)
 

@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 
 import numpy as np
 import pandas as pd
@@ -113,22 +114,19 @@ def test_tiles_without_trees_give_an_empty_table_and_a_warning(tmp_path):
     assert any("No trees" in message for message in result.summary["warnings"])
 
 
-def test_a_stopped_run_goes_on_from_its_finished_tiles(wide_plot, undisturbed, tmp_path, monkeypatch):
-    calls, prepare = [], passes.prepare
-
-    def stopping(*arguments):
-        calls.append(1)
-        if len(calls) == 3:
-            raise KeyboardInterrupt
-        return prepare(*arguments)
-
-    monkeypatch.setattr(passes, "prepare", stopping)
-    with pytest.raises(KeyboardInterrupt):
-        forestseg.run(wide_plot, QUICK | TILES, output=tmp_path)
-    # A run that is killed outright also leaves the half-written folder of its last tile.
-    (next((tmp_path / ".tiles").iterdir()) / "partial-x").mkdir()
+def test_a_process_that_is_killed_outright_keeps_its_finished_tiles(
+    wide_plot, undisturbed, tmp_path, monkeypatch
+):
+    words = [f"{key}={value}" for key, value in (QUICK | TILES).items()]
+    process = subprocess.Popen([sys.executable, "-m", "forestseg", "run", wide_plot, "-o", tmp_path, *words])
+    while process.poll() is None and not list(tmp_path.glob(".tiles/*/segment-0")):
+        time.sleep(0.01)
+    process.kill()
+    assert process.wait() == -signal.SIGKILL
+    finished, calls, prepare = len(list(tmp_path.glob(".tiles/*/segment-*"))), [], passes.prepare
+    monkeypatch.setattr(passes, "prepare", lambda *arguments: calls.append(1) or prepare(*arguments))
     result = forestseg.run(wide_plot, QUICK | TILES, output=tmp_path)
-    assert len(calls) == result.summary["tiles"] + 1
+    assert len(calls) == result.summary["tiles"] - finished
     assert same_files(tmp_path, undisturbed)
 
 
