@@ -12,6 +12,7 @@ from typing import NamedTuple, NoReturn
 
 from forestseg.cli.console import USER_ERROR, show_error, show_warning
 from forestseg.cli.options import split_overrides
+from forestseg.cli.process import tune_process
 from forestseg.config.words import suggest
 from forestseg.errors import UserError, collect_warnings
 from forestseg.failure import advice_for
@@ -48,6 +49,8 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line. The status is 0 for a result and 2 for something that the user can mend."""
+    if argv is None:  # The process is ours, not a caller's.
+        tune_process()
     failure = None
     with collect_warnings() as warnings, _termination_as_interrupt():
         try:
