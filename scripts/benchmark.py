@@ -1,6 +1,6 @@
 """Time forestseg beside its peers in one run, and print the tables of docs/performance.md.
 
-python scripts/benchmark.py DATA [device=cuda] [--parts runs ops counts] [--update docs/performance.md]
+python scripts/benchmark.py [device=cuda] [--parts runs,ops,counts] [--update docs/performance.md]
 """
 
 import argparse
@@ -22,6 +22,8 @@ from typing import Any
 
 import psutil
 
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+PLOT, CLOUD = DATA / "plots" / "pine_flat.laz", DATA / "scans" / "tls_pine_no_ground.laz"
 PEER = "3DFin==0.6.0"
 # The words of each run, and its targets on 2 cores: a share of 3DFin's time, and GiB.
 RUNS = {
@@ -29,13 +31,17 @@ RUNS = {
     "": "1.5 ×, 3 GiB",
     "leafwood=none backend=tensor": "1.0 ×",
 }
-COUNTED_TREES, COUNTED_METRES = (4, 16), 16.0
+COUNTED_TREES, COUNTED_METRES = (4, 24), 20.0
 
 
 def whole_runs(args: argparse.Namespace) -> str:
     """Each program as a process of its own, from reading the plot to writing its results."""
     out, environment = args.work / "benchmark-output", peer_environment(args.work)
     settings = next(environment.glob("lib/*/site-packages/three_d_fin/3DFinconfig.ini"))
+    # Neither program is to pay for a cold disk cache, or for compiling its modules.
+    args.plot.read_bytes()
+    time_process([environment / "bin" / "python", "-c", "import three_d_fin.processing, dendromatics"], out)
+    time_process([sys.executable, "-m", "forestseg", "demo", "-o", out, f"device={args.device}"], out)
     command = [environment / "bin" / "3DFin", "cli", args.plot, out, settings, "--normalize"]
     peer_seconds, peak = time_process(command, out)
     rows = [[PEER.replace("==", " "), f"{peer_seconds:.1f}", "1.00", f"{peak:.2f}", ""]]
@@ -124,7 +130,7 @@ def single_operations(args: argparse.Namespace) -> str:
         compare(
             "5 cm voxels", "Open3D", partial(cloud.voxel_down_sample, 0.05), thin, auto="0.5 ×", tensor=""
         )
-        compare("normals and FPFH, k = 30", "Open3D", their_features, our_features, auto="0.6 ×")
+        compare("normals and FPFH, k = 30", "Open3D", their_features, our_features, auto="0.6 ×", tensor="")
     else:
         rows.append(["voxels, normals and FPFH", "Open3D", "not installed", "", ""])
     title = f"`{args.cloud.name}`, {len(xyz):,} points, best of {args.repeats}. {machine(args.device)}"
@@ -152,7 +158,7 @@ def operator_counts(args: argparse.Namespace) -> str:
     sizes = []
     for trees in COUNTED_TREES:
         print(f"counting with {trees} trees", file=sys.stderr)
-        cloud = simulate_plot("conifer", size=COUNTED_METRES, trees=trees, spacing=0.06).cloud.to(
+        cloud = simulate_plot("conifer", size=COUNTED_METRES, trees=trees, spacing=0.08).cloud.to(
             runner.device
         )
         with runner.computing(), gpu_sized_chunks():
@@ -163,7 +169,8 @@ def operator_counts(args: argparse.Namespace) -> str:
         [name, *(f"{c.calls:,}" for c in both), *(f"{c.syncs:,}" for c in both)]
         for name, both in stages.items()
     ]
-    return f"The default config on simulated plots of {' and '.join(sizes)}.\n\n{table(['stage', *header], rows)}"
+    title = f"The default config on simulated plots of {' and '.join(sizes)}."
+    return f"{title}\n\n{table(['stage', *header], rows)}"
 
 
 PARTS = {"runs": whole_runs, "ops": single_operations, "counts": operator_counts}
@@ -217,36 +224,42 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])
 
 
+def markers(part: str) -> tuple[str, str]:
+    return f"<!-- benchmark {part} -->", f"<!-- end of {part} -->"
+
+
 def update_page(page: Path, part: str, text: str) -> None:
     """Put the text between the part's two markers."""
-    start, end = f"<!-- benchmark {part} -->", f"<!-- end of {part} -->"
+    start, end = markers(part)
     before, _, rest = page.read_text(encoding="utf-8").partition(start)
-    _, found, after = rest.partition(end)
-    if not found:
-        raise SystemExit(f"{page} has no place marked with {start} and {end}.")
+    after = rest.partition(end)[2]
     page.write_text(f"{before}{start}\n{text}\n{end}{after}", encoding="utf-8")
 
 
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("data", type=Path, help="the folder of reference data")
     parser.add_argument("device", nargs="?", default="device=cpu", help="device=cpu (default) or device=cuda")
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
-    parser.add_argument("--plot", type=Path, help="the LAS or LAZ file for `runs`, instead of DATA's")
-    parser.add_argument("--cloud", type=Path, help="the cloud for `ops`, instead of DATA's")
+    parser.add_argument(
+        "--parts", type=lambda text: text.split(","), default=list(PARTS), help="runs,ops,counts"
+    )
+    parser.add_argument("--plot", type=Path, default=PLOT, help="the LAS or LAZ file for `runs`")
+    parser.add_argument("--cloud", type=Path, default=CLOUD, help="the cloud for `ops`")
     parser.add_argument("--repeats", type=int, default=2, help="times that each operation is run (default 2)")
     cache = Path.home() / ".cache" / "forestseg" / "benchmark"
     parser.add_argument("--work", type=Path, default=cache, help="for 3DFin and the runs' output")
     parser.add_argument("--update", type=Path, metavar="PAGE", help="also write the tables into this page")
-    args = parser.parse_intermixed_args()
+    args = parser.parse_args()
     if not re.fullmatch(r"device=(cpu|cuda(:\d+)?)", args.device):
         parser.error(f"expected device=cpu or device=cuda, not {args.device}")
     args.device = args.device.removeprefix("device=")
-    args.plot = args.plot or args.data / "plots" / "pine_flat.laz"
-    args.cloud = args.cloud or args.data / "scans" / "tls_pine_no_ground.laz"
-    for part, path in (("runs", args.plot), ("ops", args.cloud)):
+    for part, option, path in (("runs", "--plot", args.plot), ("ops", "--cloud", args.cloud)):
         if part in args.parts and not path.is_file():
-            parser.error(f"{path} does not exist")
+            parser.error(f"{path} does not exist: name a scan of your own with {option}")
+    for part in args.parts if args.update else ():
+        if not args.update.is_file() or not all(m in args.update.read_text("utf-8") for m in markers(part)):
+            parser.error(f"{args.update} is not a page with {' and '.join(markers(part))} in it")
+    if unknown := set(args.parts) - set(PARTS):
+        parser.error(f"the parts are {', '.join(PARTS)}, not {', '.join(unknown)}")
     if args.repeats < 1:
         parser.error("--repeats must be at least 1")
     has_gpu = [sys.executable, "-c", "import torch; raise SystemExit(not torch.cuda.is_available())"]
