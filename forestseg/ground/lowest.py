@@ -12,12 +12,13 @@ from torch.nn import functional
 from forestseg.cloud import PointCloud
 from forestseg.errors import require_positive, warn
 from forestseg.ground.surface import Lows, lowest_points, plane_height, trend_plane
+from forestseg.ops.chunks import map_chunks
 from forestseg.ops.grid import erode, inpaint
 from forestseg.ops.raster import Raster
 from forestseg.scene import Ground
 
 _STEP_REACH = 25  # cells over which `max_step` is applied: more than a crown's radius
-_SAMPLES_AT_ONCE = 1 << 16
+_SAMPLE_BYTES = 1200  # of temporaries, for the 8 triangles around a sample
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,9 @@ class LowestGround:
         plane = trend_plane(lows.xyz, keep)
         triangles = _triangulate(_corners(lows, keep, plane))
         centres = terrain.centres()
-        relief = [_sample(triangles, lows.grid, part) for part in centres.split(_SAMPLES_AT_ONCE)]
+        relief = map_chunks(
+            lambda rows: _sample(triangles, lows.grid, centres[rows]), len(centres), _SAMPLE_BYTES, xyz.device
+        )
         terrain = terrain.with_values(torch.cat(relief) + plane_height(plane, centres))
         return Ground(xyz[:, 2] - terrain.sample(xyz) <= self.threshold, terrain)
 

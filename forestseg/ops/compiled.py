@@ -7,7 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from forestseg.ops import stepping
 from forestseg.ops.chunks import map_chunks
+
+_STEPPING_EDGES = 400_000  # a smaller graph fits the cache, and Dijkstra's algorithm is faster
 
 
 def nearest(
@@ -39,9 +42,21 @@ def nearest(
 
 def distances(source: Tensor, target: Tensor, weight: Tensor, start: Tensor, directed: bool) -> Tensor:
     """(count,) float64 least cost of each node, where paths may begin at any node at its cost in `start`."""
+    count = len(start)
+    if len(source) >= _STEPPING_EDGES:
+        ends = [source.numpy(), target.numpy()]
+        ways = 1 if directed else 2
+        graph = _graph(
+            np.concatenate(ends[:ways], dtype=np.int32),
+            np.concatenate(ends[::-1][:ways], dtype=np.int32),
+            np.tile(weight.numpy(), ways),
+            count,
+        )
+        if (found := stepping.distances(graph, start.numpy())) is not None:
+            return torch.from_numpy(found)
+
     from scipy.sparse.csgraph import dijkstra
 
-    count = len(start)
     seeds = start.isfinite().nonzero()[:, 0]
     # One more node leads to every seed. Nothing is gained by going back through it, as it is at cost 0.
     graph = _graph(

@@ -31,7 +31,7 @@ def local_pca(xyz: Tensor, index: Tensor) -> Pca:
     """Analyse the (N, 3) points named in each row of the (Q, k) int64 `index`, in which -1 pads."""
     k = index.shape[1]
     covariance, mean = xyz.new_zeros(len(index), 3, 3), xyz.new_zeros(len(index), 3)
-    columns = xyz.T.contiguous()
+    columns = torch.stack(xyz.unbind(1))
     padded = bool(index.numel()) and int(index.min()) < 0
 
     def measure(rows: slice) -> None:
