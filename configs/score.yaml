@@ -10,3 +10,10 @@ score:
   no_tree: null  # a further value that means "no tree" in the reference
   min_iou: 0.5  # trees match above this
   hoover_tolerance: 0.6
+
+# How --field-table is read, where detection fails. The keys are those of `read`.
+field:
+  encoding: null
+  delimiter: null
+  decimal: null
+  columns: null

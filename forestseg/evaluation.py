@@ -12,7 +12,7 @@ from forestseg.config.build import check_settings
 from forestseg.errors import UserError
 from forestseg.io.reader import read
 from forestseg.metrics.reference import reference_labels, tree_ids
-from forestseg.metrics.scorecard import MEASUREMENTS, Labels, ScoreSettings, scorecard
+from forestseg.metrics.scorecard import MEASUREMENTS, Labels, Measurements, ScoreSettings, scorecard
 from forestseg.pipeline import GROUND, Step, analyse, analyse_ground
 from forestseg.result import load
 from forestseg.runner import Runner
@@ -27,7 +27,7 @@ def evaluate(
     path: Path,
     config: DictConfig,
     result: Path | None = None,
-    field_table: Path | None = None,
+    field_data: Measurements | None = None,
     step: Step = nullcontext,
 ) -> dict[str, float]:
     """Score against the reference in the cloud at `path`.
@@ -35,19 +35,17 @@ def evaluate(
     Args:
         config: a composed `configs/score.yaml`.
         result: a folder that `forestseg run` wrote, or a labelled cloud. Without it, `config` is run.
-        field_table: DBH and height by reference id.
+        field_data: as `metrics.reference.read_field_data` gives it.
     """
     config = config.copy()
     for stage in UNSCORED_STAGES:
         config[stage] = None
     runner = Runner(config)
-    if not isinstance(runner.config["score"], dict):
-        raise UserError("score is a group of keys, not a value: set one of them, as score.KEY=VALUE.")
     check_settings(ScoreSettings, runner.config["score"], "score")
     settings = ScoreSettings(**runner.config["score"])
     with step("read"):
         cloud = runner.read([path])
-        reference = reference_labels(cloud, settings, field_table, **runner.config["read"])
+        reference = reference_labels(cloud, settings, field_data or {})
     if result is None:
         found = _run(cloud, runner, reference.tree is not None, step)
     else:

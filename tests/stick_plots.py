@@ -15,12 +15,12 @@ def rod(start, end, step=0.05):
 
 
 def cone(x, y, height, radius, depth, density=15, seed=0):
-    """What a scanner above sees of a crown: `density` points per m², on its surface and a little under it."""
+    """What a scanner above sees of a crown: `density` points per m², in the metre under its surface."""
     u, turn, inside = torch.rand(
         3, round(density * math.pi * radius**2), generator=torch.Generator().manual_seed(seed)
     )
     out, angle = u.sqrt(), math.tau * turn
-    z = height - depth * (out + (1 - out) * inside**3)
+    z = height - depth * out - inside
     return torch.stack([x + radius * out * angle.cos(), y + radius * out * angle.sin(), z], 1)
 
 

@@ -2,22 +2,25 @@
 
 import argparse
 import tempfile
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from forestseg.cli import options
 from forestseg.cli.console import finish_sweep, print_figures, progress
+from forestseg.cli.reading import keys_of
 from forestseg.errors import UserError, warn
 from forestseg.io.atomic import check_output, input_file
 
 if TYPE_CHECKING:
     from omegaconf import DictConfig
 
+    from forestseg.pipeline import Step
+
 _CLASSIFIER_GROUPS = {"data", "model", "experiment", "checkpoint"}
 # Scoring a saved result reads and scores; any other key would be ignored without a word.
-_SAVED_RESULT_GROUPS = {"read", "score", "hydra", "objective"}
+_SAVED_RESULT_GROUPS = {"read", "score", "field", "hydra", "objective"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -50,7 +53,7 @@ def main(args: argparse.Namespace) -> int:
         if args.result or args.field_table or not groups:
             raise UserError(
                 "Give a cloud with reference labels, as in `forestseg evaluate plot.laz`; or, for a "
-                "leaf/wood model, data= with model= or experiment=."
+                "leaf/wood model, data= and model=."
             )
         from forestseg.cli.train import evaluate_classifier
 
@@ -58,7 +61,7 @@ def main(args: argparse.Namespace) -> int:
     _check(args, groups)
 
     from forestseg.config.compose import compose
-    from forestseg.evaluation import UNSCORED_STAGES, evaluate
+    from forestseg.evaluation import UNSCORED_STAGES
     from forestseg.io import write_table
 
     if args.multirun:
@@ -67,7 +70,7 @@ def main(args: argparse.Namespace) -> int:
         return _sweep(args)
     config = compose("score", args.overrides, args.config_dir)
     with progress() as step:
-        figures = evaluate(args.input, config, args.result, args.field_table, step)
+        figures = _score(args.input, args.result, args.field_table, config, step)
     print_figures(figures)
     if args.output is not None:
         write_table(args.output / "scores.csv", {name: [value] for name, value in figures.items()})
@@ -109,6 +112,25 @@ def _sweep(args: argparse.Namespace) -> int:
 def _job(
     cloud: Path, result: Path | None, field_table: Path | None, config: "DictConfig", folder: Path
 ) -> dict[str, float]:
-    from forestseg.evaluation import evaluate
+    return _score(cloud, result, field_table, config, nullcontext)
 
-    return evaluate(cloud, config, result, field_table)
+
+def _score(
+    cloud: Path, result: Path | None, field_table: Path | None, config: "DictConfig", step: "Step"
+) -> dict[str, float]:
+    from omegaconf import OmegaConf
+
+    from forestseg.evaluation import evaluate
+    from forestseg.metrics.reference import read_field_data
+
+    settings: Any = OmegaConf.to_container(config, resolve=True)
+    for group in ("score", "field"):
+        if not isinstance(settings.get(group), dict):
+            raise UserError(
+                f"{group} is a group of keys, not a value: set one of them, as {group}.KEY=VALUE."
+            )
+    field_data = None
+    if field_table is not None:
+        with keys_of("field"):
+            field_data = read_field_data(field_table, str(config.score.tree_field), **settings["field"])
+    return evaluate(cloud, config, result, field_data, step)

@@ -11,16 +11,14 @@ from forestseg.cloud import PointCloud
 from forestseg.errors import UserError, warn
 from forestseg.io.names import name_key
 from forestseg.io.table import TextTable, read_table
-from forestseg.metrics.scorecard import MEASUREMENTS, Labels, ScoreSettings
+from forestseg.metrics.scorecard import MEASUREMENTS, Labels, Measurements, ScoreSettings
 
 _METRES = {"mm": 0.001, "cm": 0.01, "m": 1.0, "in": 0.0254, "ft": 0.3048}
 _SPELLINGS = {"dbh": ("fielddbh", "dbh", "diameter"), "height": ("fieldheight", "height", "treeheight")}
 
 
-def reference_labels(
-    cloud: PointCloud, settings: ScoreSettings, field_table: Path | None = None, **read_options: Any
-) -> Labels:
-    """The reference in a cloud's fields and, if given, in a table with a row for each reference tree."""
+def reference_labels(cloud: PointCloud, settings: ScoreSettings, field_data: Measurements) -> Labels:
+    """The reference in a cloud's fields, joined to the field data of its trees, which may be empty."""
     fields, has = cloud.fields, ", ".join(cloud.fields) or "no fields"
     for key in ("tree_field", "ground_field"):
         name = getattr(settings, key)
@@ -36,15 +34,24 @@ def reference_labels(
                 f"The field {settings.ground_field!r} must be 1 for ground and 0 elsewhere, but has other "
                 "values: correct score.ground_field."
             )
-    if tree is None and (ground is None or field_table is not None):
+    if tree is None and (ground is None or field_data):
         raise UserError(
             f"The cloud has no field {settings.tree_field!r} (it has {has}): name the one that holds each "
             "point's true tree with score.tree_field."
         )
-    if tree is None or field_table is None:
-        return Labels(tree, ground)
-    table = read_table(field_table, **{**read_options, "columns": None})
-    return Labels(tree, ground, _field_data(table, settings.tree_field, set(tree.unique().tolist()) - {0}))
+    if tree is not None and field_data:
+        listed = set().union(*field_data.values())
+        absent = listed - set(tree[tree > 0].unique().tolist())
+        if absent == listed:
+            raise UserError(
+                f"No id of the field table is in the cloud's {settings.tree_field!r}: use the same ids."
+            )
+        if absent:
+            warn(
+                f"{len(absent)} tree(s) of the field table, such as {min(absent)}, are not in the cloud: "
+                "they count as unmeasured."
+            )
+    return Labels(tree, ground, field_data)
 
 
 def tree_ids(values: Tensor, name: str, no_tree: float | None = None) -> Tensor:
@@ -58,18 +65,10 @@ def tree_ids(values: Tensor, name: str, no_tree: float | None = None) -> Tensor:
     return torch.where(is_tree, ids, 0).long()
 
 
-def _field_data(table: TextTable, tree_field: str, in_cloud: set[int]) -> dict[str, dict[int, float]]:
+def read_field_data(path: Path, tree_field: str = "ref_tree", **read_options: Any) -> Measurements:
+    """DBH and height by reference id, from a table with a row for each tree."""
+    table = read_table(path, **read_options)
     ids = _ids(table, table.require(tree_field, "tree_id", "tree", "id"))
-    absent = [tree for tree in ids if tree not in in_cloud]
-    if len(absent) == len(ids):
-        raise UserError(
-            f"No id in {table.path} is in the cloud's field {tree_field!r}: use the same ids in both."
-        )
-    if absent:
-        warn(
-            f"{len(absent)} tree(s) of {table.path}, such as {absent[0]}, are not in the cloud: "
-            "they count as unmeasured."
-        )
     columns = {column: _measurement(table, *MEASUREMENTS[column]) for column in MEASUREMENTS}
     data = {column: dict(zip(ids, values, strict=True)) for column, values in columns.items() if values}
     if not data:

@@ -15,6 +15,9 @@ from forestseg.metrics.points import score_points
 MEASUREMENTS = {"dbh_cm": ("dbh", "cm"), "height_m": ("height", "m")}
 """The columns of `trees.csv` that are compared with field data, each with its name and unit."""
 
+Measurements = Mapping[str, Mapping[int, float]]
+"""For some of `MEASUREMENTS`, the value of each tree id."""
+
 
 @dataclass(frozen=True)
 class ScoreSettings:
@@ -41,12 +44,11 @@ class Labels:
     Attributes:
         tree: (N,) int64 id, with 0 for no tree.
         ground: (N,) bool.
-        measurements: for each of `MEASUREMENTS`, its value by tree id.
     """
 
     tree: Tensor | None = None
     ground: Tensor | None = None
-    measurements: Mapping[str, Mapping[int, float]] = field(default_factory=dict)
+    measurements: Measurements = field(default_factory=dict)
 
 
 def scorecard(reference: Labels, result: Labels, settings: ScoreSettings) -> dict[str, float]:
