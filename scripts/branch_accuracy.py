@@ -9,7 +9,6 @@ not the labels call them wood.
 
 import argparse
 from collections.abc import Callable
-from dataclasses import fields
 from itertools import chain, product
 from typing import NamedTuple
 
@@ -17,6 +16,8 @@ import numpy as np
 import torch
 
 from forestseg.cloud import PointCloud
+from forestseg.config.build import build
+from forestseg.config.compose import compose
 from forestseg.measure.branches.itakura import ItakuraBranches
 from forestseg.measure.branches.skeleton import SkeletonBranches
 from forestseg.metrics.instances import score_instances
@@ -29,14 +30,12 @@ LONG = 0.5
 KINDS = ("conifer", "broadleaf", "orchard")
 
 
-def as_trees(cloud: PointCloud, forest: Forest) -> tuple[Trees, Stems]:
-    """The stage's inputs for a cloud of tree points, from the truth. Of the stems, only the feet."""
-    batch, count = cloud.fields["ref_tree"].long() - 1, len(forest.trees["x"])
-    trees = Trees(
-        cloud, batch, count, cloud.xyz[:, 2], Raster.covering(cloud.xyz, 1, 0), point_spacing(cloud.xyz)
-    )
-    foot = cloud.xyz.new_tensor(np.column_stack([forest.trees[name] for name in "xyz"]) - cloud.origin)
-    return trees, Stems(**dict.fromkeys(field.name for field in fields(Stems)) | {"foot": foot})
+def as_trees(cloud: PointCloud) -> tuple[Trees, Stems]:
+    """The stage's inputs for a cloud of one simulated tree, whose foot is at z = 0."""
+    xyz, level = cloud.xyz, -cloud.origin[2]
+    batch, terrain = torch.zeros(len(xyz), dtype=torch.int64), Raster.covering(xyz, 1, level)
+    trees = Trees(cloud, batch, 1, xyz[:, 2] - level, terrain, point_spacing(xyz))
+    return trees, build(compose().dbh, "dbh")(trees)
 
 
 def true_wood(cloud: PointCloud) -> torch.Tensor:
@@ -44,9 +43,6 @@ def true_wood(cloud: PointCloud) -> torch.Tensor:
 
 
 def classified_wood(cloud: PointCloud) -> torch.Tensor:
-    from forestseg.config.build import build
-    from forestseg.config.compose import compose
-
     return build(compose().leafwood, "leafwood")(cloud, cloud.fields["ref_tree"].long() - 1) > 0.5
 
 
@@ -117,7 +113,7 @@ def row(case: Case, seeds: list[int]) -> list[str]:
     for kind, seed in product(KINDS, seeds):
         forest = grow_tree(TreeSpec(kind, foliage=case.foliage), seed=seed)
         cloud = case.take(forest)
-        (trees, stems), wood = as_trees(cloud, forest), case.label(cloud)
+        (trees, stems), wood = as_trees(cloud), case.label(cloud)
         findable.append(ceiling(cloud, forest, wood))
         for name, method in METHODS.items():
             results[name][kind].append(match(cloud, forest, method(trees, wood, stems)))

@@ -22,6 +22,7 @@ from scripts.branch_accuracy import as_trees, match, summarise, true_wood
 from tests.standin import cuda_standin
 
 METHODS = [SkeletonBranches(), ItakuraBranches(crown_share=0)]
+SECTION = ("tree_id", "x", "y", "z", "diameter_cm")
 
 
 def tube(start, inclination, azimuth, length, radius, arc=360, spacing=0.015):
@@ -36,15 +37,17 @@ def tube(start, inclination, azimuth, length, radius, arc=360, spacing=0.015):
     return (start + along[..., None] * axis + radius * rim).reshape(-1, 3)
 
 
-def inputs(*clouds, device="cpu", spacing=0.015):
-    """One all-wood tree for each array of points, with its foot at its lowest."""
+def inputs(*clouds, device="cpu", spacing=0.015, sections=()):
+    """One all-wood tree for each array of points, with its foot at its lowest, and rows of `SECTION`."""
     xyz = torch.tensor(np.concatenate(clouds), dtype=torch.float32, device=device) + 0.0007
     batch = torch.tensor(np.repeat(range(len(clouds)), [len(cloud) for cloud in clouds]), device=device)
     foot = xyz.new_tensor(np.array([cloud[cloud[:, 2].argmin()] for cloud in clouds if len(cloud)])).view(
         -1, 3
     )
     trees = Trees(PointCloud(xyz), batch, len(foot), xyz[:, 2], Raster.covering(xyz, 1, 0), spacing)
-    stems = Stems(**dict.fromkeys(field.name for field in fields(Stems)) | {"foot": foot})
+    table = dict(zip(SECTION, xyz.new_tensor(sections).view(-1, len(SECTION)).unbind(1), strict=True))
+    known = {"foot": foot, "sections": table | {"tree_id": table["tree_id"].long()}}
+    stems = Stems(**dict.fromkeys(field.name for field in fields(Stems)) | known)
     return trees, torch.ones_like(batch, dtype=torch.bool), stems
 
 
@@ -121,6 +124,21 @@ def test_a_hollow_stem_is_no_branch_even_if_seen_from_one_side_or_with_holes(rad
     assert (found.branch_id[: len(stem)] > 0).float().mean() < 0.02
 
 
+def test_bark_too_sparse_to_hold_together_is_no_branch_where_the_stem_was_measured():
+    lean = math.radians(15)
+    stem = tube((0, 0, 0), 15, 0, 5, 0.4)
+    stem = stem[np.random.default_rng(0).random(len(stem)) < 0.04]
+    tree = np.concatenate([stem, tube((2.5 * math.tan(lean), 0.4, 2.5), 80, 90, 1.5, 0.01)])
+    sections = [(1, z * math.tan(lean), 0, z, 80) for z in np.arange(0.5, 5, 0.5).tolist()]
+    assert len(SkeletonBranches()(*inputs(tree)).table["length_m"]) > 10
+    arguments = inputs(tree, sections=sections)
+    with cuda_standin():
+        found = SkeletonBranches()(*arguments)
+    assert found.table["inclination_deg"].tolist() == pytest.approx([80], abs=2)
+    assert found.table["length_m"].tolist() == pytest.approx([1.5], abs=0.1)
+    assert not found.branch_id[: len(stem)].any()
+
+
 def test_filling_gives_a_pipe_its_volume_and_leaves_a_whorl_open():
     pipe = voxelize(torch.tensor(tube((0, 0, 0.001), 0, 0, 0.99, 0.5)), 0.025)
     assert len(fill_hollows(pipe, 4)) * 0.025**3 == pytest.approx(math.pi * 0.5125**2, rel=0.03)
@@ -179,7 +197,7 @@ def test_most_long_branches_of_simulated_trees_are_found():
     for kind in ("conifer", "broadleaf", "orchard"):
         forest = grow_tree(TreeSpec(kind, foliage=0), seed=7)
         cloud = sample(forest, 0.02).cloud
-        trees, stems = as_trees(cloud, forest)
+        trees, stems = as_trees(cloud)
         results.append(match(cloud, forest, SkeletonBranches()(trees, true_wood(cloud), stems)))
     scores = summarise(results)
     assert scores["found"] >= 0.85

@@ -10,12 +10,14 @@ from torch import Tensor
 from forestseg.measure.branches.axes import Axes, nearest_marked
 from forestseg.ops.neighbours import knn
 from forestseg.ops.segment import segment_count, segment_max, segment_sum
+from forestseg.scene import Table
 
 _NEIGHBOURS = 8
 _SURFACE_NEIGHBOURS = 6  # a twig's voxel touches fewer, and leaves no strands
 _SPUR = 5.0  # voxels; a shorter axis is a bump on the one it grows from
 _LEAST_LEAD = 4  # touching voxels must outnumber free ones by more than they do at any branch's base
 _ROUNDS = 4  # each reaches one strand further round a stem
+_SECTION_REACH = 1.0  # metres above and below a section for which its diameter is taken to hold
 
 
 def find_bark(axes: Axes, xyz: Tensor, batch: Tensor, node: Tensor, size: float, touch: float) -> Tensor:
@@ -54,6 +56,26 @@ def find_bark(axes: Axes, xyz: Tensor, batch: Tensor, node: Tensor, size: float,
         host = segment_max(beside * bark, axes.axis, count, empty=0)[axes.axis]
         rank = torch.maximum(own_rank, host * bark)
     return bark
+
+
+def on_measured_stem(xyz: Tensor, batch: Tensor, sections: Table, margin: float) -> Tensor:
+    """(K,) whether each of the (K, 3) points lies within `margin` of the stem that its tree's sections trace.
+
+    Where bark is too sparse for its strands to touch, this is all that tells them from branches.
+    """
+    known = sections["diameter_cm"].isfinite().nonzero()[:, 0]
+    if not len(known):
+        return torch.zeros_like(batch, dtype=torch.bool)
+    centre = torch.stack([sections[axis][known] for axis in "xyz"], 1).to(xyz.dtype)
+    near = knn(centre, 2, xyz, sections["tree_id"][known] - 1, batch).index
+    nearest, second = near.unbind(1)
+    direction = torch.nn.functional.normalize(centre[second] - centre[nearest], dim=1)
+    offset = xyz - centre[nearest]
+    along = (offset * direction).sum(1, keepdim=True)
+    within = (offset - along * direction).norm(dim=1) <= sections["diameter_cm"][known][
+        nearest
+    ] / 200 + margin
+    return within & (along[:, 0].abs() <= _SECTION_REACH) & (second >= 0)
 
 
 def _contacts(xyz: Tensor, batch: Tensor, node: Tensor, axis: Tensor, touch: float) -> tuple[Tensor, Tensor]:

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from forestseg.errors import require_positive
 from forestseg.measure.branches.axes import depth, nearest_marked, trace_axes
-from forestseg.measure.branches.bark import find_bark
+from forestseg.measure.branches.bark import find_bark, on_measured_stem
 from forestseg.measure.branches.graph import root_skeleton
 from forestseg.measure.branches.hollows import fill_hollows
 from forestseg.measure.branches.wood import WoodVoxels, describe, label_points, renumber, voxelize_wood
@@ -46,14 +46,15 @@ class SkeletonBranches:
         node = knn(xyz, 1, shell.xyz, batch, tree).index[:, 0]
         parent = root_skeleton(xyz, batch, stems.foot, touch)
         axes = trace_axes(xyz, parent, segment_count(node, len(xyz)), batch, touch, self.max_gap)
-        bark = find_bark(axes, shell.xyz, tree, node, size, touch)
+        stem = on_measured_stem(xyz, batch, stems.sections, size)
+        bark = find_bark(axes, shell.xyz, tree, node, size, touch) | stem
 
         length = segment_sum(axes.step * ~bark, axes.axis, len(axes.base))
         is_branch = (length >= self.min_length) & (axes.parent >= 0)
         branch = renumber(is_branch)[axes.axis].masked_fill_(bark, -1)
         line, base = branch >= 0, axes.base[is_branch]
         # Spurs and bark go, with all that grows from them, to the branch or the stem below them.
-        owner = branch[nearest_marked(parent, line)]
+        owner = branch[nearest_marked(parent, line | stem)]
         outward = segment_mean(axes.xyz[line], branch[line], len(base)) - axes.xyz[base]
         table = describe(axes.xyz[line], branch[line], batch[base], length[is_branch], outward)
         grows_from = owner[parent[base]]
