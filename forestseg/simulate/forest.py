@@ -120,7 +120,7 @@ def _lay_out(kind: str, count: int, size: float, rng: np.random.Generator) -> li
     for x, y in spots.tolist():
         own = str(rng.choice(["conifer", "broadleaf"])) if kind == "mixed" else kind
         lean = min(abs(rng.normal(0, 1.5 if own == "conifer" else 3.0)), 10.0)
-        specs.append(TreeSpec(own, x, y, lean_deg=lean, lean_azimuth_deg=rng.uniform(0, 360)))
+        specs.append(TreeSpec(own, x, y, lean_deg=lean, lean_azimuth_deg=90 - rng.uniform(0, 360)))
     return specs
 
 

@@ -94,7 +94,7 @@ def grow(spec: TreeSpec, rng: np.random.Generator) -> Plant:
 
 def _stems(spec: TreeSpec, size: Size, rng: np.random.Generator) -> tuple[_Axes, int, int]:
     """The stem and, if it forks, a second leader beside it; the nodes of the fork and of the DBH."""
-    lean, azimuth = math.radians(spec.lean_deg), math.radians(spec.lean_azimuth_deg)
+    lean, azimuth = math.radians(spec.lean_deg), math.radians(90 - spec.lean_azimuth_deg)
     length = size.height / math.cos(lean)
     at_breast = min(BREAST_HEIGHT, size.height / 2)
     at_fork = (spec.fork_height or 0) / math.cos(lean)

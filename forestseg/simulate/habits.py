@@ -83,7 +83,7 @@ class TreeSpec:
         x, y: the foot, from the plot's origin.
         dbh: diameter 1.3 m along the stem, or at half the height of a tree under 2.6 m.
         crown_base: height of the lowest living branch.
-        lean_deg, lean_azimuth_deg: the stem's angle from the vertical, and its direction from +x towards +y.
+        lean_deg, lean_azimuth_deg: the stem's angle from the vertical, and its direction clockwise from +y.
         fork_height: where the stem divides into two leaders, if it does.
         stem_arc_deg: how much of the stem's girth is sampled, about the side that faces -y.
         hidden_below: no part of the tree is sampled below this height.
@@ -98,7 +98,7 @@ class TreeSpec:
     crown_radius: float | None = None
     crown_base: float | None = None
     lean_deg: float = 0.0
-    lean_azimuth_deg: float = 0.0
+    lean_azimuth_deg: float = 90.0
     fork_height: float | None = None
     stem_arc_deg: float = 360.0
     hidden_below: float = 0.0

@@ -104,7 +104,7 @@ def bare_stem(**settings):
 
 
 def test_a_tree_leans_the_way_asked_for():
-    xyz = bare_stem(lean_deg=25, lean_azimuth_deg=90)
+    xyz = bare_stem(lean_deg=25, lean_azimuth_deg=0)
     assert xyz[np.abs(xyz[:, 2] - 2) < 0.1, :2].mean(0) == pytest.approx(
         (0, 2 * math.tan(math.radians(25))), abs=0.03
     )
