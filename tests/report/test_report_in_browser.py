@@ -132,6 +132,8 @@ def test_a_tree_is_chosen_on_the_map_and_in_the_3d_view(page):
     x, y = page.evaluate("plotView.project(foot(3))")
     page.click("#plot-view", position={"x": x, "y": y})
     assert page.inner_text("#tree-title") == "Tree 4"
+    rings = page.evaluate("byId('stem-map').layout.shapes.map(ring => [ring.xanchor, ring.yanchor])")
+    np.testing.assert_allclose(rings, [[5e5 + 4, 6e6 + 4]], atol=1e-3, rtol=0)
 
 
 def test_the_3d_view_turns_and_takes_four_colourings(page):

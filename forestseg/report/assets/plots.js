@@ -136,7 +136,7 @@ function ringOnStemMap(row) {
   if (!data.canopy) return;
   const [xanchor, yanchor] = onMap(row);
   const size = { xsizemode: "pixel", ysizemode: "pixel", x0: -13, x1: 13, y0: -13, y1: 13 };
-  Plotly.relayout("stem-map", { "shapes[0]": { type: "circle", xanchor, yanchor, ...size, opacity: 1, line: { color: CHOSEN, width: 3 } } });
+  Plotly.relayout("stem-map", { shapes: [{ type: "circle", xanchor, yanchor, ...size, opacity: 1, line: { color: CHOSEN, width: 3 } }] });
 }
 
 function drawFoliage(reason) {
