@@ -1,13 +1,28 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import forestseg
 from forestseg.cli.main import main
+from forestseg.config.build import build
+from forestseg.config.compose import compose
+from forestseg.errors import ForestsegWarning
+from forestseg.io import write_points
 from forestseg.leafwood.scan_rules import ScanRules
-from forestseg.simulate import Scanner, TreeSpec, control_points, grow_plot, merge_scans, scan, write_ptx
+from forestseg.simulate import (
+    Scanner,
+    TreeSpec,
+    control_points,
+    grow_plot,
+    grow_tree,
+    merge_scans,
+    scan,
+    write_ptx,
+)
 
 
 def test_raw_scans_are_registered_and_run_as_published(tmp_path):
@@ -43,3 +58,25 @@ def test_raw_scans_are_registered_and_run_as_published(tmp_path):
     assert len(stems) and np.hypot(stems["x"] - 500_002, stems["y"] - 3_700_002).max() < 0.15
     assert result.rasters["terrain"].cell == pytest.approx(0.1)
     assert 'id="figure-lai"' in (out / "report.html").read_text("utf-8")
+
+
+def test_the_tree_is_refitted_to_a_scanner_that_the_published_thresholds_do_not_suit(tmp_path):
+    def dim_scan(seed):
+        forest = grow_tree(TreeSpec("orchard", dbh=0.2, height=2.5, crown_radius=0.8), seed=seed)
+        cloud = scan(forest, Scanner(2, 0, 1.0, step_deg=0.4)).cloud
+        return replace(cloud, fields={**cloud.fields, "intensity": (0.6 * cloud.fields["intensity"]).round()})
+
+    write_points(tmp_path / "labelled.laz", dim_scan(0))
+    data = ["data=files", f"data.root={tmp_path / 'labelled.laz'}", "data.label_field=ref_wood"]
+    model = ["model=decision_tree", "features=scan", "split=none", f"data.cache={tmp_path / 'cache'}"]
+    assert main(["train", "-o", str(tmp_path / "fit"), *data, *model]) == 0
+
+    unseen = dim_scan(1)
+    truth = unseen.fields["ref_wood"].bool()
+    with pytest.warns(ForestsegWarning, match="do not fit this scanner"):
+        assert not ScanRules()(unseen).any()
+    fitted = ["leafwood=decision_tree", f"leafwood.checkpoint={tmp_path / 'fit' / 'model.safetensors'}"]
+    classifier = build(compose(overrides=fitted).leafwood, "leafwood")
+    wood = classifier(unseen, torch.zeros(len(unseen), dtype=torch.int64)) > 0.5
+    assert wood[truth].float().mean() > 0.6
+    assert wood[~truth].float().mean() < 0.1
