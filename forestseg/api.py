@@ -1,7 +1,6 @@
 """The main job, from a cloud or files to a `Result`."""
 
 import os
-import sys
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from pathlib import Path
@@ -16,7 +15,7 @@ from forestseg.errors import UserError
 from forestseg.folder import check_output_folder
 from forestseg.io.atomic import PathLike, as_path
 from forestseg.io.formats import input_files
-from forestseg.io.stream import probe
+from forestseg.io.stream import read_up_to
 from forestseg.pipeline import Step, analyse
 from forestseg.result import Result, make_result, source_files, write_result
 from forestseg.runner import Journal, Runner, keep_journal
@@ -76,13 +75,15 @@ def run_job(
     with keep_journal(show) as journal:
         if isinstance(source, PointCloud):
             cloud = source
-        elif output is None:
+        # One tree has no ground of its own in each tile, and must be measured in one piece anyway.
+        elif output is None or isinstance(runner.stages.segmentation, SingleTree):
             with journal.step("read"):
                 cloud = runner.read(source)
         else:
-            # One tree has no ground of its own in each tile, and must be measured in one piece anyway.
-            limit = sys.maxsize if isinstance(runner.stages.segmentation, SingleTree) else capacity(runner)
-            if (small := _read_up_to(limit, source, runner, journal)) is None:
+            limit = capacity(runner)
+            with journal.step("read"):
+                small = read_up_to(limit, source, **runner.config["read"])
+            if small is None:
                 from forestseg.tiling.run import run_in_tiles
 
                 return run_in_tiles(source, runner, limit, output, journal)
@@ -94,16 +95,6 @@ def run_job(
 def analyse_cloud(cloud: PointCloud, config: DictConfig) -> Result:
     """Run a composed config on a cloud, and save nothing."""
     return run_job(cloud, Runner(config), None, False)
-
-
-def _read_up_to(limit: int, inputs: list[Path], runner: Runner, journal: Journal) -> PointCloud | None:
-    """The cloud, or None if it has more points. Only LAS and LAZ tell that without being read."""
-    headers = probe(inputs)
-    if headers is not None and headers.points > limit:
-        return None
-    with journal.step("read"):
-        cloud = runner.read(inputs)
-    return cloud if len(cloud) <= limit else None
 
 
 def _analyse(cloud: PointCloud, runner: Runner, journal: Journal) -> Result:

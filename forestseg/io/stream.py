@@ -1,4 +1,4 @@
-"""Clouds too large to hold: read LAS and LAZ in chunks, and write them back with fields added."""
+"""Clouds too large to hold: read them in chunks, and write them back with fields added."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
@@ -17,6 +17,7 @@ from forestseg.io.merge import merge_parts
 from forestseg.io.options import ReadOptions
 from forestseg.io.part import ALL, Part
 from forestseg.io.reader import assemble
+from forestseg.io.spill import spill
 from forestseg.io.units import choose_frame
 from forestseg.io.writer import PointWriter, open_writer
 
@@ -51,11 +52,29 @@ def probe(paths: PathLike | Sequence[PathLike]) -> Probe | None:
     return Probe(sum(header.point_count for header in headers), low, high)
 
 
+def read_up_to(limit: int, paths: PathLike | Sequence[PathLike], **options: Any) -> PointCloud | None:
+    """The cloud that `read` would give, or None as soon as it is known to have more points than `limit`."""
+    settings, files = ReadOptions.from_mapping(options), input_files(paths)
+    claims = {file: probe(file) for file in files}
+    count, parts = sum(claim.points for claim in claims.values() if claim), []
+    for file in files:
+        if count > limit:
+            return None
+        own = read_parts(file, settings)
+        parts += own
+        count += 0 if claims[file] else sum(part.count for part in own)
+    if count > limit:
+        return None
+    require_some_points(parts)
+    parts = merge_parts(apply_options(parts, settings))
+    return assemble(parts, choose_frame(parts, settings))
+
+
 class Stream:
     """The cloud that `read` would give, a chunk at a time.
 
-    Opening it takes one pass over the coordinates. Inputs other than LAS and LAZ are held in memory.
-    Given a `scratch` folder, it keeps LAZ records there unpacked, so that they are decompressed only once.
+    Opening it takes one pass over the inputs. Given a `scratch` folder, it keeps their points there: LAZ is
+    then decompressed only once, and a file of another format is in memory only while it is being read.
 
     Attributes:
         count: the number of valid points.
@@ -77,8 +96,8 @@ class Stream:
         for number, file in enumerate(files):
             is_las = format_of(file) == "las"
             picked = []
-            copy = None if scratch is None else scratch / f"input-{number}.records"
-            for part in self._first_pass(file, copy) if is_las else read_parts(file, self._options):
+            copy = None if scratch is None else scratch / f"input-{number}"
+            for part in self._first_pass(file, copy) if is_las else self._read_whole(file, copy):
                 self.count += part.count
                 rows = [np.arange(0, part.count, step)]
                 for tally, axis in zip(tallies, part.axes, strict=True):
@@ -87,7 +106,7 @@ class Stream:
                         rows.append(np.array([values.argmin(), values.argmax()]))
                 if part.records is None:
                     self._parts.append(part)
-                    samples.append(replace(part, columns={}).take(slice(None, None, step)))
+                    samples.append(replace(part, columns={}).take(rows[0]))
                 else:
                     picked.append(part.records[np.unique(np.concatenate(rows))])
                     header = part.header
@@ -102,6 +121,12 @@ class Stream:
         self.low, self.high = ends[:, 0] - origin, ends[:, 2] - origin
         whole = assemble([part.take(slice(0)) for part in merged], frame, origin)
         self.sample = replace(whole, xyz=assemble(samples, frame, origin).xyz, fields={}, source=None)
+
+    def _read_whole(self, file: Path, copy: Path | None) -> list[Part]:
+        parts = read_parts(file, self._options)
+        if copy is None:
+            return parts
+        return [spill(part, copy.with_suffix(f".{scan}")) for scan, part in enumerate(parts)]
 
     def _first_pass(self, file: Path, copy: Path | None) -> Iterator[Part]:
         with open_las(file) as reader:
@@ -158,11 +183,12 @@ class _Tally:
 
     def add(self, values: np.ndarray) -> None:
         self._low, self._high = min(self._low, values.min()), max(self._high, values.max())
-        self._rounded |= len(self._values) > _MAX_DISTINCT
-        new, counts = np.unique(values, return_counts=True)
-        joined = np.concatenate([self._values, new])
-        self._values, place = np.unique(joined.round(4) if self._rounded else joined, return_inverse=True)
-        self._counts = np.bincount(place, np.concatenate([self._counts, counts]))
+        for start in range(0, len(values), CHUNK_POINTS):
+            self._rounded |= len(self._values) > _MAX_DISTINCT
+            new, counts = np.unique(values[start : start + CHUNK_POINTS], return_counts=True)
+            joined = np.concatenate([self._values, new])
+            self._values, place = np.unique(joined.round(4) if self._rounded else joined, return_inverse=True)
+            self._counts = np.bincount(place, np.concatenate([self._counts, counts]))
 
     def ends(self, factor: float) -> tuple[float, float, float]:
         """The least, the lower median and the greatest of the values times `factor`."""

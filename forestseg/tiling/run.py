@@ -39,7 +39,7 @@ _TOLERATED_EXCESS = 1.1
 def run_in_tiles(inputs: list[Path], runner: Runner, capacity: int, output: Path, journal: Journal) -> Result:
     """Run the plot in tiles of at most `capacity` points, keeping those that an earlier run finished."""
     with open_workers(runner) as workers:
-        with journal.step("read"):
+        with journal.step("copy to disk"):
             work = _work_folder(output, inputs, runner)
             stream = Stream(inputs, work, **runner.config["read"])
             store = fill_store(stream, work)
