@@ -14,7 +14,9 @@ trap 'rm -rf "$scratch"' EXIT
 cd "$scratch"
 
 install() {
-    venv/bin/python -m pip install --quiet --disable-pip-version-check --constraint "$checkout/constraints.txt" "$@"
+    # Compiling every module of every dependency would take longer than all the rest.
+    venv/bin/python -m pip install --quiet --disable-pip-version-check --no-compile \
+        --constraint "$checkout/constraints.txt" "$@"
 }
 
 run_main_job() {
@@ -26,7 +28,7 @@ run_main_job() {
 }
 
 install dist/*.whl
-venv/bin/forestseg simulate -o plot.laz size=10 trees=3 spacing=0.04
+venv/bin/forestseg simulate -o plot.laz size=8 trees=2 spacing=0.06
 run_main_job from-wheel
 
 install --force-reinstall --no-deps "git+file://$checkout"

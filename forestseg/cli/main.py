@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple, NoReturn
 
+from forestseg import resources
 from forestseg.cli.console import USER_ERROR, show_error, show_warning
 from forestseg.cli.options import split_overrides
 from forestseg.cli.process import tune_process
@@ -24,7 +25,6 @@ BROKEN_PIPE = 141
 class Command(NamedTuple):
     module: str
     summary: str
-    takes_settings: bool = True
 
 
 COMMANDS = {
@@ -87,22 +87,26 @@ def parse(words: list[str]) -> tuple[Command, argparse.Namespace]:
     parser = _Parser(
         prog=f"forestseg {name}",
         description=f"{command.summary[0].upper()}{command.summary[1:]}.",
-        epilog="Settings are key=value words, anywhere after the command."
-        if command.takes_settings
-        else None,
+        epilog="Settings are key=value words, anywhere after the command.",
         allow_abbrev=False,
     )
     importlib.import_module(f"forestseg.cli.{command.module}").add_arguments(parser)
-    arguments, overrides = split_overrides(parser, words[1:]) if command.takes_settings else (words[1:], [])
+    arguments, overrides = split_overrides(parser, words[1:])
     parse_known = parser.parse_known_args if "--" in arguments else parser.parse_known_intermixed_args
     args, unknown = parse_known(arguments)
     if unknown and unknown[0].startswith("-"):
-        flags = [flag for action in parser._actions for flag in action.option_strings]
-        raise UserError(f"forestseg {name} has no option {unknown[0]}: {suggest(unknown[0], flags)}")
+        raise UserError(f"forestseg {name} has no option {unknown[0]}: {_instead_of(unknown[0], parser)}")
     if unknown:
         parser.error(f"{unknown[0]!r} is one argument too many")
     args.overrides = overrides
     return command, args
+
+
+def _instead_of(flag: str, parser: argparse.ArgumentParser) -> str:
+    key = flag.lstrip("-").partition("=")[0]
+    if key in ("device", "backend") or "." in key or (key and (resources.config_dir() / key).is_dir()):
+        return f"give a setting without dashes, as {key}=VALUE."
+    return suggest(flag, [known for action in parser._actions for known in action.option_strings])
 
 
 def _answer_without_command(words: list[str]) -> NoReturn:

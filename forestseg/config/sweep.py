@@ -2,6 +2,7 @@
 
 import json
 import math
+import shutil
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
@@ -24,6 +25,12 @@ Task = Callable[[DictConfig, Path], Mapping[str, Any]]
 """Does one job, given its config and its folder, and returns its figures by name."""
 
 _QUIET_HYDRA = ["hydra/job_logging=none", "hydra/hydra_logging=none", "hydra.output_subdir=null"]
+# What joblib and submitit, which may not be installed, raise when a job's process dies.
+_LOST_JOB = {
+    "TerminatedWorkerError": "A job was killed, most likely for lack of memory: lower hydra.launcher.n_jobs.",
+    "UncompletedJobError": "A job was killed: read its log in the output's .submitit folder, and raise "
+    "hydra.launcher.timeout_min or mem_gb if it ran out of either.",
+}
 
 
 @dataclass(frozen=True)
@@ -72,7 +79,11 @@ def sweep(
     words = [*_QUIET_HYDRA, "hydra.job.chdir=false", f"hydra.sweep.dir={quote(str(directory.absolute()))}"]
     words += [protect_path(word, multirun=True) for word in overrides]
     with explained(loader, name, words):
-        load_configuration(loader, name, words, RunMode.MULTIRUN)
+        launcher = load_configuration(loader, name, words, RunMode.MULTIRUN).hydra.launcher._target_
+    if launcher.endswith("SlurmLauncher") and shutil.which("srun") is None:
+        raise UserError(
+            "There is no SLURM (srun) on this machine: use hydra/launcher=submitit_local or joblib."
+        )
     directory.mkdir(parents=True, exist_ok=True)
     # Sweepers differ in what they return, so each job leaves a record where every launcher's jobs can write.
     with tempfile.TemporaryDirectory(prefix=".jobs-", dir=directory.absolute()) as records:
@@ -85,6 +96,10 @@ def sweep(
             jobs = _read_jobs(Path(records))
             if not jobs or any(job.error is None for job in jobs):
                 raise
+        except RuntimeError as error:
+            if (advice := _LOST_JOB.get(type(error).__name__)) is None:
+                raise
+            raise UserError(f"{advice} Finished jobs are in {directory}.") from error
         return _read_jobs(Path(records))
 
 

@@ -1,5 +1,6 @@
 """Files that appear whole or not at all, and checks on paths before any heavy work."""
 
+import errno
 import os
 import secrets
 from collections.abc import Iterable, Iterator
@@ -81,6 +82,6 @@ def _temporary_name(file: Path) -> str:
 
 
 def _unwritable(file: Path, error: OSError) -> UserError:
-    return UserError(
-        f"{file} cannot be written ({error.strerror or error}): free some space or choose another place."
-    )
+    full = error.errno in (None, errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    mend = "free some space or choose another place" if full else "choose another place"
+    return UserError(f"{file} cannot be written ({error.strerror or error}): {mend}.")

@@ -24,6 +24,7 @@ def test_help_imports_nothing_heavy():
     [
         (["rnu"], "did you mean run?"),
         (["run", "a.laz", "-o", "out", "--overwite"], "did you mean --overwrite?"),
+        (["run", "a.laz", "-o", "out", "--preset", "orchard"], "as preset=VALUE"),
         (["run", "a.laz"], "-o/--output"),
         (["ground", "a.laz", "b.laz", "-o", "out.laz"], "'b.laz' is one argument too many"),
         (["run", "a.laz", "-o", "out", "--each", "-m"], "do not go together"),

@@ -11,6 +11,8 @@ import os
 from forestseg.errors import UserError, warn
 
 def parabola(config, folder):
+    if config.x == 99:
+        os._exit(1)
     if config.x < 0:
         raise UserError("x is negative.")
     warn(f"x is {config.x}.")
@@ -54,6 +56,19 @@ def test_a_launcher_runs_the_jobs_in_other_processes(run_sweep, plugin, words):
     jobs = run_sweep("x=1,4", *words)
     assert [job.figures["loss"] for job in jobs] == [1, 4]
     assert os.getpid() not in [job.figures["process"] for job in jobs]
+
+
+def test_a_job_whose_process_dies_gets_advice(run_sweep):
+    pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
+    with pytest.raises(UserError, match="A job was killed"):
+        run_sweep("x=99,1", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2")
+
+
+def test_slurm_is_refused_where_there_is_none(run_sweep, monkeypatch):
+    pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
+    monkeypatch.setenv("PATH", "")
+    with pytest.raises(UserError, match="no SLURM"):
+        run_sweep("x=1,4", "hydra/launcher=submitit_slurm")
 
 
 def test_optuna_optimises_the_objective(run_sweep):
