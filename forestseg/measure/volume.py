@@ -40,8 +40,8 @@ class VoxelVolume:
         xyz, size = trees.cloud.xyz, self.voxel_size
         if trees.count and size < 2 * trees.spacing:
             warn(
-                f"voxel_volume_m3 is too low: the points are {trees.spacing:.2f} m apart, and a voxel with one "
-                f"point counts nothing. Set volume.voxel_size to {4 * trees.spacing:.2f} or more."
+                f"voxel_volume_m3 is too low: the points are {trees.spacing:.2f} m apart, and a voxel with "
+                f"one point counts nothing. Set volume.voxel_size to {4 * trees.spacing:.2f} or more."
             )
         voxels = voxelize(xyz, size, trees.batch)
         volume = xyz.new_full((len(voxels),), size)

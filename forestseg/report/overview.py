@@ -61,7 +61,8 @@ def _thin(
     drawn = np.flatnonzero(rng.random(len(group), np.float32) < chance[group])
     group = group[drawn]
     # A scan is far denser near the scanner, so a point's lot is worse the more crowded its place.
-    cells = np.floor(xyz[drawn] / _CROWDING_CELL).astype(np.int64) @ [73856093, 19349663, 83492791] % 4194301
+    cells: Array = np.floor(xyz[drawn] / _CROWDING_CELL).astype(np.int64)
+    cells = cells @ [73856093, 19349663, 83492791] % 4194301
     lot = rng.random(len(drawn)) * np.sqrt(np.bincount(cells)[cells])
     order = np.argsort(group + lot / (lot + 1))
     drawn, group = drawn[order], group[order]

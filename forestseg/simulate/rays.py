@@ -152,9 +152,9 @@ def _cast_at_ground(forest: Forest, rays: Rays) -> tuple[Array, Array]:
         distance[column, row] = (out[far - 1] + _PROFILE_STEP * before / (before - after)) * np.hypot(
             1, slopes[row]
         )
-    distance = distance.ravel()
-    ray = np.flatnonzero(np.isfinite(distance))
-    xy = (rays.eye + distance[ray, None] * rays.directions(ray))[:, :2]
+    of_ray = distance.ravel()
+    ray = np.flatnonzero(np.isfinite(of_ray))
+    xy = (rays.eye + of_ray[ray, None] * rays.directions(ray))[:, :2]
     surface = np.full(len(rays), ON_NOTHING)
     surface[ray[((xy >= 0) & (xy <= forest.size)).all(1)]] = ON_GROUND
-    return distance, surface
+    return of_ray, surface
