@@ -7,9 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from forestseg.ops import stepping
+from forestseg.ops import search, stepping
 from forestseg.ops.chunks import map_chunks
 
+# pykdtree compares each copy of a point with every other, which takes minutes on a scanner's rows of 0, 0, 0.
+_MOST_COPIES, _COPY_SAMPLE = 100, 2048
 _STEPPING_EDGES = 400_000  # a smaller graph fits the cache, and Dijkstra's algorithm is faster
 
 
@@ -20,12 +22,14 @@ def nearest(
     from pykdtree.kdtree import KDTree
 
     points, queries, reach = _apart(xyz, query, batch, query_batch)
-    tree = KDTree(points, leafsize=16 if k < 8 else 32)
+    if _mean_copies(points) > _MOST_COPIES:
+        return search.nearest(xyz, k, query, batch, query_batch, limit)
+    tree = KDTree(points, leafsize=16)
     bound = min(limit * 1.0001 + 1e-12, reach)  # pykdtree's bound is exclusive
     index = torch.empty(len(query), k, dtype=torch.int64, device=xyz.device)
     distance = xyz.new_empty(len(query), k)
 
-    def search(rows: slice) -> None:
+    def look_up(rows: slice) -> None:
         squared, found = tree.query(
             queries[rows], k, distance_upper_bound=bound if bound < math.inf else None, sqr_dists=True
         )
@@ -36,7 +40,7 @@ def nearest(
             np.putmask(index[rows].numpy(), missing, -1)
             np.putmask(distance[rows].numpy(), missing, np.inf)
 
-    map_chunks(search, len(query), 8 * k, xyz.device)
+    map_chunks(look_up, len(query), 8 * k, xyz.device)
     return index, distance
 
 
@@ -66,6 +70,15 @@ def distances(source: Tensor, target: Tensor, weight: Tensor, start: Tensor, dir
         count + 1,
     )
     return torch.from_numpy(dijkstra(graph, directed=directed, indices=count, min_only=True)[:count])
+
+
+def _mean_copies(points: np.ndarray) -> float:
+    """About how many other points coincide with a point, from the pairs in a sample."""
+    if len(points) <= _COPY_SAMPLE:
+        return 0.0
+    sample = points[np.random.default_rng(0).choice(len(points), _COPY_SAMPLE, replace=False)]
+    copies = np.unique(sample @ np.pi ** np.arange(points.shape[1]), return_counts=True)[1]
+    return float((copies * (copies - 1)).sum() / _COPY_SAMPLE**2 * len(points))
 
 
 def _graph(source: np.ndarray, target: np.ndarray, weight: np.ndarray, count: int) -> Any:

@@ -41,6 +41,8 @@ def streamed_spacing(chunks: Callable[[], Iterable[Tensor]], count: int) -> floa
 def _sample_columns(chunks: Callable[[], Iterable[Tensor]], share: float) -> Tensor:
     """About that share of the points, in whole columns; or more, where that would be too few."""
     few = torch.cat([_few(xyz) for xyz in chunks()])
+    # A pile of copies, such as a scanner's missed returns, says nothing of the cloud's extent.
+    few = few.float().contiguous().view(torch.int64).unique().view(torch.float32).view(-1, 2)
     few = (few if len(few) else next(iter(chunks()))[:, :2]).sort(0).values
     extent = (few[len(few) * 9 // 10] - few[len(few) // 10]).clamp(min=0.1).prod().sqrt()
     width = extent / math.sqrt(_COLUMNS / share)

@@ -145,3 +145,10 @@ def test_uneven_density_and_strays_do_not_multiply_the_work(monkeypatch):
 def test_bad_arguments_are_named(call, cause):
     with pytest.raises(UserError, match=cause):
         call()
+
+
+def test_a_pile_of_copies_is_kept_from_the_library_that_is_quadratic_on_it(monkeypatch):
+    xyz = torch.cat([torch.rand(3000, 3, generator=torch.Generator().manual_seed(0)), torch.zeros(2000, 3)])
+    expected = torch.cdist(xyz.double(), xyz.double()).topk(5, largest=False).values
+    monkeypatch.setattr("pykdtree.kdtree.KDTree", None)
+    torch.testing.assert_close(knn(xyz, 5).distance.double(), expected, atol=1e-6, rtol=0)
