@@ -28,18 +28,19 @@ augment:
   _target_: forestseg.training.augment.Augment
   copies: 0  # of each training tree, with leaves
   bare_copies: 0  # and with its leaves removed
-  bare_share: 0.1  # weight of all trees without leaves
+  bare_share: 0.12  # weight of all trees without leaves
   tilt_deg: 8.0
-  scale: [0.6, 1.4]
-  keep: [0.3, 1.0]  # share of the points left by random thinning
+  scale: [0.6, 1.6]
+  keep: [0.25, 1.0]  # share of the points left by random thinning
   even: 0.33  # chance of thinning to an even spacing instead
-  even_spacing: [0.03, 0.08]
+  even_spacing: [0.03, 0.12]
   leaf_keep: [0.6, 1.0]
-  noise: 0.006
+  holes: 0.15  # the largest share that is cut out, as by occlusion
+  noise: 0.008
 
 simulated:
   _target_: forestseg.training.simulated.Simulated
   trees: 0
   bare_trees: 0
-  spacing: [0.01, 0.05]
-  share: 0.15  # weight of all simulated trees
+  spacing: [0.02, 0.15]
+  share: 0.12  # weight of all simulated trees

@@ -12,4 +12,4 @@ model:
 
 augment:
   copies: 4
-  bare_copies: 4
+  bare_copies: 2

@@ -6,15 +6,15 @@ defaults:
 model:
   head:
     _target_: forestseg.leafwood.heads.pointnet.PointNet
-    cells: [0.12, 0.3, 0.75]
-    channels: [32, 48, 64, 64]
-    k: 10
+    cells: [0.1, 0.25, 0.6]
+    hidden: 16
     depth: 1
+    channels: 48
+    rounds: [12, 12]
   smoothing: 1  # neighbours that the probability is averaged over
 
 schedule:
-  patches: 5
-  patch_size: 512
+  patches: 8
 
 augment:
   copies: 4

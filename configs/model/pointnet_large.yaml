@@ -6,20 +6,21 @@ defaults:
 model:
   head:
     _target_: forestseg.leafwood.heads.pointnet.PointNet
-    cells: [0.05, 0.12, 0.3, 0.75]
-    channels: [96, 128, 192, 256, 384]
-    k: 16
-    depth: 2
+    cells: [0.06, 0.12, 0.25, 0.6]
+    hidden: 96
+    depth: 3
+    channels: 256
+    rounds: [16, 16, 16, 16]
   smoothing: 1  # neighbours that the probability is averaged over
 
 features:
-  voxel_size: 0.02
+  voxel_size: 0.03
 
 schedule:
   learning_rate: 0.002
   steps: 500
   patches: 12
-  patch_size: 8192
+  patch_size: 2048
   patience: 20
 
 trainer:
@@ -27,5 +28,4 @@ trainer:
   gradient_clip_val: 1.0
 
 augment:
-  copies: 4
-  bare_copies: 1
+  copies: 2

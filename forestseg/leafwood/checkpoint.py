@@ -24,7 +24,7 @@ FILE_NAME = "model.safetensors"
 _KEY = "forestseg"
 # Importing these registers the classes that a checkpoint may name.
 _COMPONENTS = (
-    *(f"features.{name}" for name in ("fpfh", "intensity", "paths", "shape")),
+    *(f"features.{name}" for name in ("fpfh", "intensity", "neighbourhoods", "paths", "scan", "shape")),
     *(f"heads.{name}" for name in ("decision_tree", "graphnet", "kmeans", "lda", "pointnet")),
 )
 

@@ -10,7 +10,11 @@ from forestseg.leafwood.features.feature_set import FeatureSet
 from forestseg.leafwood.graph import Graph, neighbour_mean
 from forestseg.leafwood.heads.base import Head
 from forestseg.leafwood.sample import GRAPH_NEIGHBOURS, Sample
+from forestseg.ops.chunks import chunk_rows
 from forestseg.ops.segment import segment_count
+
+# Whole trees are classified together until they have this many points or, on a GPU, fill a chunk of memory.
+_GROUP_POINTS, _POINT_BYTES = 250_000, 1500
 
 
 class Classifier(nn.Module):
@@ -30,7 +34,9 @@ class Classifier(nn.Module):
         require_counts("model", smoothing=smoothing)
         if smoothing > GRAPH_NEIGHBOURS:
             raise UserError(f"model.smoothing must be at most {GRAPH_NEIGHBOURS}, but is {smoothing}.")
-        if head.needs_features and not features.width:
+        if (own := head.own_inputs()) is not None:
+            features = FeatureSet(features.voxel_size, **{**features.parts, "head_inputs": own})
+        if not features.width:
             raise UserError(f"The head {head.kind()} needs features, but has none: choose features=geometry.")
         self.features, self.head, self.smoothing = features, head, smoothing
         with torch.device("cpu"):
@@ -52,7 +58,7 @@ class Classifier(nn.Module):
             raise UserError("Tree numbers must not be negative: leave out the points that belong to no tree.")
         size = segment_count(batch, most + 1)
         tree = (size > 0).cumsum(0)
-        group = (size.cumsum(0) - size) // 250_000
+        group = (size.cumsum(0) - size) // max(_GROUP_POINTS, chunk_rows(_POINT_BYTES, size.device))
         _, trees = group.unique_consecutive(return_counts=True)
         first = 0
         for count in trees.tolist():

@@ -16,6 +16,8 @@ from forestseg.ops.voxel import voxelize
 
 # Random thinning leaves about this many points at least.
 _FEWEST_POINTS = 200
+# Edge of the cubes that are cut out, metres: enough to sever a limb.
+_HOLE = 0.7
 _COUNTS = ("copies", "bare_copies", "bare_share")
 
 
@@ -34,19 +36,21 @@ class Augment:
             how much denser wood is scanned than leaves.
         even_spacing: range of that spacing, metres.
         leaf_keep: range of the share of leaf points that a copy with leaves keeps, on top of that.
+        holes: the largest share of the tree that is cut out in cubes, as if other trees had hidden it.
         noise: the largest standard deviation of the noise on each coordinate, metres.
     """
 
     copies: int = 0
     bare_copies: int = 0
-    bare_share: float = 0.1
+    bare_share: float = 0.12
     tilt_deg: float = 8.0
-    scale: Sequence[float] = (0.6, 1.4)
-    keep: Sequence[float] = (0.3, 1.0)
+    scale: Sequence[float] = (0.6, 1.6)
+    keep: Sequence[float] = (0.25, 1.0)
     even: float = 0.33
-    even_spacing: Sequence[float] = (0.03, 0.08)
+    even_spacing: Sequence[float] = (0.03, 0.12)
     leaf_keep: Sequence[float] = (0.6, 1.0)
-    noise: float = 0.006
+    holes: float = 0.15
+    noise: float = 0.008
 
     def __post_init__(self) -> None:
         require_counts("augment", 0, copies=self.copies, bare_copies=self.bare_copies)
@@ -56,8 +60,8 @@ class Augment:
                 raise UserError(f"augment.{name} must be [low, high] in (0, {most}], but is {bounds}.")
         if self.noise < 0 or self.tilt_deg < 0:
             raise UserError("augment.noise and augment.tilt_deg must not be negative.")
-        if not 0 < self.bare_share < 1 or not 0 <= self.even <= 1:
-            raise UserError("augment.bare_share and augment.even must be between 0 and 1.")
+        if not 0 < self.bare_share < 1 or not 0 <= self.even <= 1 or not 0 <= self.holes < 1:
+            raise UserError("augment.bare_share, augment.even and augment.holes must be between 0 and 1.")
 
     def settings(self) -> dict[str, object]:
         """All that decides what a copy looks like."""
@@ -73,6 +77,8 @@ class Augment:
         even = random.random() < self.even
         keep = 1.0 if even else max(keep, _FEWEST_POINTS / len(cloud))
         chance = keep * torch.where(wood, 1.0, 0.0 if bare else leaf_keep)
+        cubes = voxelize(cloud.xyz + torch.from_numpy(random.uniform(0, _HOLE, 3)).float(), _HOLE)
+        chance *= torch.from_numpy(random.random(len(cubes)) >= random.uniform(0, self.holes))[cubes.inverse]
         kept = (torch.from_numpy(random.random(len(cloud))) < chance).nonzero()[:, 0]
         if not len(kept):
             kept = torch.arange(len(cloud))

@@ -44,7 +44,7 @@ class Patches(Dataset[Batch]):
             box = random.integers(len(bounds) - 1)
             patches.append(self.sources[number].read(bounds[box], bounds[box + 1]))
         batch = join(patches)
-        # Features do not change when a tree is turned about the vertical, but raw positions do.
+        # Features do not change when a tree is turned about the vertical, but the positions in the graph do.
         angle = torch.from_numpy(random.uniform(0, 2 * np.pi, self.patches)).float()[batch.batch]
         x, y, z = batch.xyz.T
         turned = [x * angle.cos() - y * angle.sin(), x * angle.sin() + y * angle.cos(), z]

@@ -1,6 +1,7 @@
 """Fitting one classifier on one split, through Lightning."""
 
 import logging
+import tempfile
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -19,6 +20,7 @@ from forestseg.leafwood.classifier import Classifier
 from forestseg.leafwood.heads.base import FittedHead, Network
 from forestseg.training.data import TreeData
 from forestseg.training.datasets import Source
+from forestseg.training.local_ddp import LocalDdp
 from forestseg.training.modules import Descent, Learning, OnePass
 from forestseg.training.schedule import Schedule
 
@@ -67,8 +69,12 @@ def _descend(module: Descent, data: TreeData, settings: Mapping[str, Any], folde
     callbacks.append(
         ModelCheckpoint(saved, "last", save_on_train_epoch_end=True, enable_version_counter=False)
     )
-    trainer = make_trainer(settings, folder, callbacks)
-    trainer.fit(module, data, ckpt_path=saved / LAST if (saved / LAST).exists() else None, weights_only=True)
+    with tempfile.TemporaryDirectory() as meeting:
+        if settings.get("strategy") == "ddp_spawn" and settings.get("num_nodes", 1) == 1:
+            settings = {**settings, "strategy": LocalDdp(Path(meeting))}
+        trainer = make_trainer(settings, folder, callbacks)
+        last = saved / LAST if (saved / LAST).exists() else None
+        trainer.fit(module, data, ckpt_path=last, weights_only=True)
     if not trainer.is_global_zero:
         raise SystemExit(0)  # The first process scores and saves the model alone.
     kept = next((path for path in (saved / BEST, saved / LAST) if path.exists()), None)
@@ -81,11 +87,14 @@ def _descend(module: Descent, data: TreeData, settings: Mapping[str, Any], folde
 
 def standardise_on(classifier: Classifier, sources: Sequence[Source]) -> None:
     """Measure the mean and spread of each feature, for a head that learns."""
-    if not isinstance(classifier.head, Network | FittedHead) or not classifier.features.width:
+    if not isinstance(classifier.head, Network | FittedHead):
         return
     features = torch.cat([source.stored.spread_rows(_STANDARDISING_ROWS) for source in sources])
     spread = features.std(0, correction=0)
-    classifier.centre, classifier.spread = features.mean(0), spread.where(spread > 1e-6, 1)
+    parts = classifier.features.parts.values()
+    wanted = torch.tensor([part.standardised for part in parts for _ in range(part.width)])
+    classifier.centre = features.mean(0).where(wanted, 0)
+    classifier.spread = spread.where(wanted & (spread > 1e-6), 1)
 
 
 def alone(settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache
 
 import numpy as np
 from torch import Tensor
@@ -30,15 +30,21 @@ class SimulatedTree:
     def name(self) -> str:
         return f"simulated_{self.kind}_{self.seed}"
 
-    @cached_property
+    @property
     def key(self) -> str:
-        cloud, wood = self.load()
-        return hashlib.sha256(cloud.xyz.numpy().tobytes() + wood.numpy().tobytes()).hexdigest()
+        return _content(self)
 
     def load(self) -> tuple[PointCloud, Tensor]:
         spec = TreeSpec(self.kind, foliage=0.0 if self.bare else 1.0)
         cloud = simulate_tree(spec, seed=self.seed, spacing=self.spacing).cloud
         return PointCloud(cloud.xyz), cloud.fields["ref_wood"] > 0
+
+
+@cache
+def _content(tree: SimulatedTree) -> str:
+    """A digest of the points themselves, so that a changed simulator never meets stale features."""
+    cloud, wood = tree.load()
+    return hashlib.sha256(cloud.xyz.numpy().tobytes() + wood.numpy().tobytes()).hexdigest()
 
 
 @dataclass(frozen=True)
@@ -53,8 +59,8 @@ class Simulated:
 
     trees: int = 0
     bare_trees: int = 0
-    spacing: Sequence[float] = (0.01, 0.05)
-    share: float = 0.15
+    spacing: Sequence[float] = (0.02, 0.15)
+    share: float = 0.12
 
     def __post_init__(self) -> None:
         require_counts("simulated", 0, trees=self.trees, bare_trees=self.bare_trees)

@@ -12,6 +12,9 @@ NOISE = 0.003
 class Feature(Component):
     """Describes each voxel by `width` finite numbers. It has no parameters, so its result can be cached."""
 
+    # Whether a head gets each column less its mean and over its spread in training.
+    standardised = True
+
     @property
     def width(self) -> int:
         raise NotImplementedError

@@ -28,8 +28,8 @@ class Fpfh(Feature):
         return 33
 
     def forward(self, sample: Sample) -> Tensor:
-        wide = fill_with_self(sample.neighbours(max(self.k, self.normal_k)).index)
-        pca = local_pca(sample.xyz, wide[:, : self.normal_k])
+        wide = sample.neighbours(max(self.k, self.normal_k)).index
+        pca = local_pca(sample.xyz, fill_with_self(wide[:, : self.normal_k]))
         normals = pca.vectors[:, 2]
         normals = torch.where(dot(normals, sample.xyz - pca.mean)[:, None] < 0, -normals, normals)
         return fpfh(sample.xyz, normals, sample.neighbours(self.k))

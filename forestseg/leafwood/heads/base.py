@@ -4,13 +4,16 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from forestseg.leafwood.component import Component
+from forestseg.leafwood.features.base import Feature
 from forestseg.leafwood.graph import Graph
 
 
 class Head(Component):
     """Turns features into wood probabilities. A plain `Head` has nothing to learn from labels."""
 
-    needs_features = True
+    def own_inputs(self) -> Feature | None:
+        """What the head needs whatever features are chosen. Its columns come after theirs."""
+        return None
 
     def build(self, width: int) -> None:
         """Make the parameters for `width` feature columns. The classifier calls this once."""

@@ -86,5 +86,5 @@ class GraphNet(Network):
 
 
 def _doubt(wood: Tensor) -> Tensor:
-    """The weight of a voxel's vote. A stem looks the same in summer and winter, so only what may be leaf votes."""
-    return (-wood).sigmoid() + 0.01
+    """The weight of a voxel's vote. A stem looks the same in summer and winter, so what may be leaf counts most."""
+    return (-wood).sigmoid() + 0.1

@@ -1,4 +1,4 @@
-"""PointNet++ (Qi, Yi, Su and Guibas), which learns from the raw positions of neighbours."""
+"""PointNet++ with multi-scale grouping (Qi, Yi, Su and Guibas), which learns from raw neighbourhoods."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -6,105 +6,117 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from forestseg.errors import UserError, require_positive
+from forestseg.errors import UserError
 from forestseg.leafwood.component import require_counts
 from forestseg.leafwood.features.base import NOISE
+from forestseg.leafwood.features.neighbourhoods import COORDINATES, PER_SCALE, Neighbourhoods
 from forestseg.leafwood.graph import Graph, gather_rows
 from forestseg.leafwood.heads.base import Network
-from forestseg.leafwood.sample import coarsen
-from forestseg.ops.segment import segment_mean
+from forestseg.leafwood.sample import GRAPH_NEIGHBOURS
+from forestseg.ops.chunks import map_chunks
 
-# Without gradients, the tensors with a row for each neighbour are made in pieces of this many numbers.
-_PIECE = {"cpu": 1 << 19, "cuda": 1 << 27}
+
+class SetEncoder(nn.Module):
+    """A PointNet: one MLP on every member of a set, then the maximum and the mean of each channel."""
+
+    def __init__(self, inputs: int, hidden: int, depth: int) -> None:
+        super().__init__()
+        self.layers = nn.ModuleList(nn.Linear(a, b) for a, b in pairwise([inputs, *[hidden] * depth]))
+
+    def forward(self, members: Tensor, code: Tensor | None = None) -> Tensor:
+        """(V, 2 hidden) from (k, V, inputs) members. Any (k, V, hidden) `code` is added to their first layer."""
+        first, *others = self.layers
+        members = first(members) if code is None else first(members) + code
+        for layer in others:
+            members = layer(members.relu())
+        members = members.relu()
+        return torch.cat([members.amax(0), members.mean(0)], 1)
 
 
 class SetAbstraction(nn.Module):
-    """A PointNet on each neighbourhood: a shared MLP on every neighbour's offset and code, then pooling."""
+    """Corrects each voxel's code by a PointNet on the offsets and codes of its neighbours."""
 
-    def __init__(self, inputs: int, hidden: int, outputs: int, depth: int) -> None:
+    def __init__(self, channels: int, hidden: int, depth: int) -> None:
         super().__init__()
-        self.code = nn.Linear(inputs, hidden, bias=False) if inputs else None
-        self.offset = nn.Linear(5, hidden)
-        self.shared = nn.ModuleList(nn.Linear(hidden, hidden) for _ in range(depth - 1))
-        self.pooled = nn.Sequential(nn.Linear(2 * hidden + 1, outputs), nn.LayerNorm(outputs), nn.ReLU())
+        self.project = nn.Linear(channels, hidden, bias=False)
+        self.encoder = SetEncoder(2, hidden, depth)
+        self.update = nn.Sequential(
+            nn.Linear(channels + 2 * hidden, channels), nn.ReLU(), nn.Linear(channels, channels)
+        )
 
     def forward(self, xyz: Tensor, code: Tensor, neighbours: Tensor) -> Tensor:
-        """(V, outputs) from (V, 3) positions, their (V, inputs) codes and (V, k) neighbours."""
-        projected = None if self.code is None else self.code(code)
-        rows = _PIECE.get(xyz.device.type, _PIECE["cuda"]) // (neighbours.shape[1] * self.offset.out_features)
-        pieces = [neighbours] if torch.is_grad_enabled() else neighbours.split(max(rows, 1))
-        return torch.cat([self._pool(xyz, projected, piece.T) for piece in pieces])
+        """(V, channels) from (V, 3) positions, their (V, channels) codes and (V, k) neighbours."""
+        projected = self.project(code)
 
-    def _pool(self, xyz: Tensor, projected: Tensor | None, index: Tensor) -> Tensor:
-        offset = gather_rows(xyz, index)
-        offset = offset - offset[0]
-        x, y, z = offset.unbind(2)
-        level = (x * x).addcmul_(y, y)
-        distance = level.addcmul(z, z).sqrt_()
-        radius = distance.mean(0) + NOISE
-        edges = self.offset(torch.stack([x, y, z, level.sqrt_(), distance], 2) / radius[:, None])
-        if projected is not None:
-            edges = edges + gather_rows(projected, index)
-        edges = edges.relu_()
-        for layer in self.shared:
-            edges = layer(edges).relu_()
-        return self.pooled(torch.cat([edges.amax(0), edges.mean(0), (10 * radius).log()[:, None]], 1))
+        def correct(rows: slice) -> Tensor:
+            index = neighbours[rows].T
+            x, y, z = (gather_rows(xyz, index) - xyz[rows]).unbind(2)
+            level = torch.hypot(x, y)
+            offset = torch.stack([level, z], 2) / (torch.hypot(level, z).mean(0) + NOISE)[:, None]
+            pooled = self.encoder(offset, gather_rows(projected, index))
+            return code[rows] + self.update(torch.cat([code[rows], pooled], 1))
+
+        return torch.cat(
+            map_chunks(correct, len(xyz), 16 * projected[0].numel() * neighbours.shape[1], xyz.device)
+        )
 
 
 class PointNet(Network):
-    """Set abstraction on the voxels and on ever coarser cells, then propagation back with skip links.
+    """A PointNet on a voxel's neighbourhood at each scale, then set abstraction on the codes of its neighbours.
 
     Cells of a grid take the place of farthest-point sampling, which is sequential. It needs no features, but uses
     any that it is given.
 
     Args:
-        cells: edge of the cells of each coarser level, metres.
-        channels: width of the code on the voxels, and on each level.
-        k: neighbours on the coarser levels.
-        depth: layers of the MLP that neighbours share.
+        cells: edge of the cells of each coarser scale, metres.
+        hidden: width of the MLPs that neighbours share.
+        depth: their layers.
+        channels: width of a voxel's code.
+        rounds: the number of neighbours in each round of set abstraction.
     """
-
-    needs_features = False
 
     def __init__(
         self,
-        cells: Sequence[float] = (0.12, 0.3, 0.75),
-        channels: Sequence[int] = (32, 48, 64, 64),
-        k: int = 10,
+        cells: Sequence[float] = (0.1, 0.25, 0.6),
+        hidden: int = 16,
         depth: int = 1,
+        channels: int = 48,
+        rounds: Sequence[int] = (12, 12),
     ) -> None:
         super().__init__()
-        require_counts("model.head", k=k, depth=depth)
-        for cell in cells:
-            require_positive("model.head", cells=cell)
-        for width in channels:
-            require_counts("model.head", 2, channels=width)
-        if len(channels) != len(cells) + 1:
-            raise UserError("model.head.channels must have one entry more than model.head.cells.")
-        self.cells, self.channels, self.k, self.depth = list(cells), list(channels), k, depth
+        require_counts("model.head", hidden=hidden, depth=depth, channels=channels)
+        if any(k not in range(1, GRAPH_NEIGHBOURS + 1) for k in rounds):
+            raise UserError(f"model.head.rounds must be from 1 to {GRAPH_NEIGHBOURS} each, but is {rounds}.")
+        self.cells, self.hidden, self.depth = list(cells), hidden, depth
+        self.channels, self.rounds = channels, list(rounds)
+
+    def own_inputs(self) -> Neighbourhoods:
+        return Neighbourhoods(self.cells)
 
     def build(self, width: int) -> None:
-        widths = pairwise([width, *self.channels])
-        self.down = nn.ModuleList(SetAbstraction(finer, own // 2, own, self.depth) for finer, own in widths)
-        self.up = nn.ModuleList(
-            nn.Sequential(nn.Linear(own + coarser, own), nn.LayerNorm(own), nn.ReLU())
-            for own, coarser in pairwise(self.channels)
+        scales, hidden, channels = 1 + len(self.cells), self.hidden, self.channels
+        self.given = width - scales * PER_SCALE
+        self.scales = nn.ModuleList(SetEncoder(COORDINATES, hidden, self.depth) for _ in range(scales))
+        joined = self.given + scales * (2 * hidden + 1)
+        self.join = nn.Sequential(
+            nn.Linear(joined, 2 * channels),
+            nn.LayerNorm(2 * channels),
+            nn.ReLU(),
+            nn.Linear(2 * channels, channels),
         )
-        own = self.channels[0]
-        self.refine = SetAbstraction(own, own // 2, own, self.depth)
-        self.decide = nn.Sequential(nn.Linear(2 * own, own), nn.ReLU(), nn.Linear(own, 1))
+        self.abstract = nn.ModuleList(SetAbstraction(channels, hidden, self.depth) for _ in self.rounds)
+        self.decide = nn.Linear(channels, 1)
 
     def logits(self, features: Tensor, graph: Graph) -> Tensor:
-        xyz, batch = graph.xyz, graph.batch
-        code = self.down[0](xyz, features, graph.neighbours)
-        skips = []
-        for size, abstract in zip(self.cells, self.down[1:], strict=True):
-            with torch.autocast(xyz.device.type, enabled=False):
-                level = coarsen(xyz, batch, size, self.k)
-            skips.append((code, level.cells.inverse))
-            xyz, batch = level.xyz, level.cells.batch
-            code = abstract(xyz, segment_mean(code, level.cells.inverse, len(xyz)), level.neighbours)
-        for (skip, cell), propagate in zip(reversed(skips), reversed(self.up), strict=True):
-            code = propagate(torch.cat([skip, gather_rows(code, cell)], 1))
-        refined = self.refine(graph.xyz, code, graph.neighbours[:, : self.k])
-        return self.decide(torch.cat([code, refined], 1))[:, 0]
+        def encode(rows: slice) -> Tensor:
+            given, *blocks = features[rows].split([self.given, *[PER_SCALE] * len(self.scales)], 1)
+            parts = [given]
+            for encoder, block in zip(self.scales, blocks, strict=True):
+                members = block[:, :-1].unflatten(1, (-1, COORDINATES)).transpose(0, 1).contiguous()
+                parts += [encoder(members), block[:, -1:]]
+            return self.join(torch.cat(parts, 1))
+
+        code = torch.cat(map_chunks(encode, len(graph), 256 * self.hidden, features.device))
+        for abstract, k in zip(self.abstract, self.rounds, strict=True):
+            code = abstract(graph.xyz, code, graph.neighbours[:, :k])
+        return self.decide(code)[:, 0]
