@@ -81,7 +81,7 @@ def _number_scans(parts: list[Part]) -> list[Part]:
                 f"{part.path} has {len(own)} scanner positions, but no field scan_id that counts them from "
                 "0: give the right ones with read.scanner."
             )
-        columns = {**part.columns, "scan_id": partial(_scan_ids, ids, first, part.count)}
+        columns: dict[str, Column] = {**part.columns, "scan_id": partial(_scan_ids, ids, first, part.count)}
         result.append(replace(part, columns=columns, scanners=scanners))
         first += len(own)
     return result

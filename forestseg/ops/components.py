@@ -78,7 +78,8 @@ def euclidean_clusters(xyz: Tensor, distance: float, batch: Tensor | None = None
         a, b = _in_different_parts(a, b, label)
         close = _gap(low[a], high[a], low[b], high[b]) <= distance
         doubts.append(torch.stack([a, b])[:, close])
-    a, b = _in_different_parts(*torch.cat(doubts, 1), label)
+    a, b = torch.cat(doubts, 1)
+    a, b = _in_different_parts(a, b, label)
     if len(a):
         linked = _touching(xyz, cells, a, b, low, high, distance)
         label = connected_components(label[a[linked]], label[b[linked]], len(cells))[label]
