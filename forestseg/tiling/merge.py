@@ -16,6 +16,7 @@ from forestseg.tiling.link import link_pieces
 from forestseg.tiling.mosaic import mosaic, put_raster
 from forestseg.tiling.passes import MEASURED, PIECES, SURFACES, TREES, Notes, Task
 from forestseg.tiling.plan import Box
+from forestseg.tiling.rims import return_rims, tree_feet
 from forestseg.tiling.store import Store
 
 _CM2_PER_M2 = 1e4
@@ -56,12 +57,27 @@ def merge_pieces(store: Store, tasks: Sequence[Task], notes: Sequence[Notes]) ->
     )
 
     overlaps = pd.concat([_overlaps(store, task, firsts[task.tile], firsts[-1]) for task in tasks])
-    core_points, low, high = (
-        torch.cat([note[key] for note in notes]).numpy() for key in ("core_points", "low", "high")
+    core_points, lowest, low, high = (
+        torch.cat([note[key] for note in notes]).numpy() for key in ("core_points", "lowest", "low", "high")
     )
     tree_id, first_ids = link_pieces(np.repeat(np.arange(len(tasks)), counts), core_points, overlaps)
-    store.derive_layer(TREES, "tree_id", lambda chunk: tree_id[store.column(PIECES, chunk, "piece")])
+    sizes = np.bincount(tree_id, core_points)
+    moves = return_rims(store, tasks, firsts, tree_id, tree_feet(tree_id, lowest), sizes)
 
+    def trees_of(chunk: int) -> np.ndarray:
+        ids = tree_id[store.column(PIECES, chunk, "piece")]
+        run = slice(*moves.ids.searchsorted(store.starts[chunk : chunk + 2]))
+        ids[moves.ids[run] - store.starts[chunk]] = moves.tree_id[run]
+        return ids
+
+    store.derive_layer(TREES, "tree_id", trees_of)
+    return _groups(first_ids, np.r_[tree_id, moves.tree_id], np.r_[low, moves.xy], np.r_[high, moves.xy])
+
+
+def _groups(
+    first_ids: np.ndarray, tree_id: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> list[tuple[range, Box]]:
+    """Each tile's run of ids, and a box around the parts of its trees, which lie between `low` and `high`."""
     groups = []
     for first, stop in zip(first_ids.tolist(), first_ids[1:].tolist(), strict=False):
         own = (tree_id >= first) & (tree_id < stop)

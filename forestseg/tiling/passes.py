@@ -14,7 +14,7 @@ from forestseg.errors import UserError, collect_warnings
 from forestseg.io.csv_writer import on_host
 from forestseg.measure.canopy import map_surfaces
 from forestseg.ops.raster import Raster
-from forestseg.ops.segment import segment_count, segment_max, segment_min
+from forestseg.ops.segment import pick, segment_argmin, segment_count, segment_max, segment_min
 from forestseg.pipeline import (
     GROUND,
     NOISE,
@@ -97,10 +97,13 @@ def segment(runner: Runner, store: Store, task: Task, new: Path) -> Notes:
     _put(new, {name: values[core] for name, values in {**points, "piece": piece}.items()}, ids=ids[in_core])
     _put(new, {"buffer_piece": piece[~core], "buffer_near": near[~core]}, buffer_ids=ids[~in_core])
     piece, xy = piece[core].long(), cloud.xyz[core, :2]
+    height = points["height_above_ground"][core]
+    lowest = segment_argmin(height, piece, count)
     return {
         "ground_found": bool(found),
         "rasters": {name: vars(raster) for name, raster in surfaces.items()},
         "core_points": segment_count(piece, count),
+        "lowest": torch.stack([pick(values, lowest, torch.inf) for values in (*xy.T, height)], 1),
         "low": segment_min(xy, piece, count),
         "high": segment_max(xy, piece, count),
     }

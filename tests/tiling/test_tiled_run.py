@@ -15,6 +15,7 @@ from forestseg.io import write_points
 from forestseg.metrics.instances import score_instances
 from forestseg.simulate import TreeSpec, simulate_plot
 from forestseg.tiling import passes
+from forestseg.tiling.plan import Box, Plan
 
 pytestmark = pytest.mark.filterwarnings("ignore::forestseg.ForestsegWarning")
 
@@ -87,6 +88,33 @@ def test_tiles_give_what_one_run_gives(wide_plot, tmp_path, monkeypatch):
     )
     children = branches[branches["parent_id"] > 0]
     assert np.array_equal(branches["tree_id"][children["parent_id"]], children["tree_id"])
+
+
+class StemsInSight:
+    """Gives each point to its true tree if that tree's stem is in sight, and else to the first that is."""
+
+    def __call__(self, plot):
+        tree = plot.cloud.fields["tree"].long()
+        in_sight = tree[(tree > 0) & (plot.height < 1)].unique()
+        return torch.where(torch.isin(tree, in_sight), tree, in_sight[0]).masked_fill(tree == 0, -1)
+
+
+def test_the_rim_of_a_crown_returns_to_a_tree_whose_foot_its_tile_could_not_see(tmp_path, monkeypatch):
+    random = np.random.default_rng(0)
+    floor = random.uniform([-8, -2, 0], [8, 2, 0.01], (4000, 3))
+    stems = [random.uniform([x, 0, 0.5], [x + 0.1, 0.1, top], (1000, 3)) for x, top in [(-1, 4), (3, 9)]]
+    limb = random.uniform([-0.5, 1, 8], [3, 1.1, 8.1], (500, 3))
+    tree = np.repeat([0, 1, 2, 2], [4000, 1000, 1000, 500])
+    cloud = forestseg.PointCloud.from_coordinates(np.concatenate([floor, *stems, limb]), {"tree": tree})
+    write_points(tmp_path / "a.laz", cloud)
+    cut = -cloud.origin[0]
+    cores = [Box(-np.inf, cut, -np.inf, np.inf), Box(cut, np.inf, -np.inf, np.inf)]
+    monkeypatch.setattr("forestseg.tiling.run.plan_tiles", lambda *_: Plan(cores, 2.0, 0))
+    settings = {"segmentation": {"_target_": StemsInSight}, "dbh": "none", "noise": "none"}
+    result = forestseg.run(tmp_path / "a.laz", QUICK | settings | {"tiling.points": 5000}, output=tmp_path)
+    assert np.array_equal(forestseg.load(tmp_path).points["tree_id"], tree)
+    assert result.trees["points"].tolist() == [1000, 1500]
+    assert result.trees["height_m"].tolist() == pytest.approx([4, 9], abs=0.05)
 
 
 def test_a_classifier_of_whole_plots_and_text_input_work_in_tiles(wide_plot, tmp_path):
