@@ -1,4 +1,4 @@
-"""Scores of leaf and wood labels. A confusion matrix is (2, 2): rows are true, columns predicted, leaf first."""
+"""Scores of leaf and wood labels. A confusion matrix has true rows and predicted columns, leaf first."""
 
 import math
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ from torch import Tensor
 
 
 def confusion_matrix(wood: Tensor, points: Tensor) -> Tensor:
-    """(2, 2) int64 from (N,) bool predictions, and (N,) bool truth or (N, 2) counts of leaf and wood points."""
+    """(2, 2) int64 from (N,) bool predictions, and (N,) bool truth or (N, 2) leaf and wood counts."""
     points = (torch.stack([~points, points], 1) if points.ndim == 1 else points).long()
     called_wood = (points * wood[:, None]).sum(0)
     return torch.stack([points.sum(0) - called_wood, called_wood], 1)

@@ -69,8 +69,8 @@ class TreeData(LightningDataModule):
         twins = Counter(tree.content for tree in self.trees)
         if names := [tree.name for tree in self.trees if twins[tree.content] > 1]:
             raise UserError(
-                f"Some trees are copies of one another ({', '.join(names[:6])}), so a model could be tested on "
-                "what it was trained on: remove the copies."
+                f"Some trees are copies of one another ({', '.join(names[:6])}), so a model could be "
+                "tested on what it was trained on: remove the copies."
             )
         self.schedule, self.seed = plan.schedule, plan.seed
         store = Store(self.cache, plan.features, plan.device)

@@ -83,7 +83,7 @@ class Stream(Dataset[tuple[Batch, float]]):
 
 
 class WholeTrees(Dataset[tuple[int, Batch | None]]):
-    """Each tree with its number. Every process takes every step, but reads only its own share of the trees."""
+    """Each tree with its number. Every process takes every step, but reads only its share of the trees."""
 
     def __init__(self, sources: Sequence[Source], rank: int = 0, processes: int = 1) -> None:
         self.sources, self.rank, self.processes = sources, rank, processes

@@ -19,7 +19,7 @@ _TIMEOUT_S = 60
 
 
 class LewosData(TreeData):
-    """The files `<id>_avec_feuilles_Ref.txt`, in a folder or in the published zip, which is never unpacked whole.
+    """The files `<id>_avec_feuilles_Ref.txt`, in a folder or in the published zip, which stays packed.
 
     Args:
         root: the zip, or a folder that holds it or its files at any depth.
@@ -49,8 +49,8 @@ class LewosData(TreeData):
             if not archive.exists():
                 if not self.download or self.url is None:
                     raise UserError(
-                        f"{self.root} holds neither {ARCHIVE} nor files named <id>{_ENDING}: check data.root, add "
-                        "data.download=true to fetch LeWoS, or use data=files for other labelled trees."
+                        f"{self.root} holds neither {ARCHIVE} nor files named <id>{_ENDING}: check "
+                        "data.root, add data.download=true to fetch LeWoS, or use data=files for other trees."
                     )
                 _fetch(self.url, archive)
             members = _members(archive, str(archive))

@@ -11,8 +11,8 @@ from lightning.pytorch.strategies import DDPStrategy
 class LocalDdp(DDPStrategy):
     """Lightning's `ddp_spawn`, but the processes meet in a file and talk over the loopback interface.
 
-    PyTorch's usual meeting place listens on every interface, and trusts whoever connects. `folder` is an empty
-    one for that file.
+    PyTorch's usual meeting place listens on every interface, and trusts whoever connects. `folder` is an
+    empty one for that file.
     """
 
     def __init__(self, folder: Path) -> None:

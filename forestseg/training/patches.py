@@ -75,6 +75,6 @@ def patch_bounds(voxels: int, size: int) -> list[int]:
 
 
 def keep_within(neighbours: Tensor, start: int) -> Tensor:
-    """Renumber the (V, k) neighbours of the rows from `start` on; the voxel itself replaces one outside them."""
+    """Renumber the (V, k) neighbours of the rows from `start` on; a voxel replaces those outside them."""
     local = neighbours.long() - start
     return torch.where((local >= 0) & (local < len(local)), local, local[:, :1])

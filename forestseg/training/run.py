@@ -57,7 +57,7 @@ def train(config: DictConfig, folder: Path, resume: bool = False) -> Report:
 
 
 def evaluate(config: DictConfig, folder: Path | None = None) -> Report:
-    """Score a leaf/wood stage as `configs/evaluate_leafwood.yaml` says, and write the scores to any `folder`."""
+    """Score a leaf/wood stage as `configs/evaluate_leafwood.yaml` says, and save that in any `folder`."""
     with quiet_lightning():
         stage, data = build(config.leafwood, "leafwood"), build(config.data, "data")
         if stage is None:
@@ -67,8 +67,8 @@ def evaluate(config: DictConfig, folder: Path | None = None) -> Report:
             seen = read_record(locate(config.leafwood.checkpoint))["notes"].get("trained_on", {})
             if count := sum(tree.content in seen.values() for tree in trees):
                 warn(
-                    f"The model was trained on {count} of these {len(trees)} trees, so their scores flatter it: "
-                    "evaluate on other trees, or with subset=test on those that its split held out."
+                    f"The model was trained on {count} of these {len(trees)} trees, so their scores "
+                    "flatter it: evaluate on other trees, or with subset=test on those its split held out."
                 )
         module = Evaluation(stage, trees)
         loader: DataLoader[int] = DataLoader(range(len(trees)), batch_size=None)  # type: ignore[arg-type]

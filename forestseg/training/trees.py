@@ -125,10 +125,11 @@ class TreeFile:
 
 
 def looks_inverted(cloud: PointCloud, wood: Tensor) -> bool:
-    """Whether the lowest tenth of a tree is mostly leaf while its top third is mostly wood."""
+    """Whether the top third of a tree is mostly wood, and clearly more so than its foot."""
     z = cloud.xyz[:, 2]
     height = (z - z.min()) / (z.max() - z.min())
-    return bool((wood[height < 0.1].float().mean() < 0.5) & (wood[height > 2 / 3].float().mean() > 0.5))
+    foot, top = wood[height < 0.05].float().mean(), wood[height > 2 / 3].float().mean()
+    return bool((top > 0.5) & (top > foot + 0.15))
 
 
 def warn_inverted(names: Sequence[str]) -> None:

@@ -14,8 +14,8 @@ from forestseg.ops.pca import local_pca
 class Fpfh(Feature):
     """The 33 bins, over `k` neighbours, on normals from `normal_k` neighbours.
 
-    The histograms depend on the sign of the normals, and a single tree has no scanner position to settle it. Each
-    normal points away from the mean of its neighbours, which on a stem or branch is outward.
+    The histograms depend on the sign of the normals, and no scanner position is at hand to settle it.
+    Each normal points away from the mean of its neighbours, which on a stem or branch is outward.
     """
 
     def __init__(self, k: int = 50, normal_k: int = 20) -> None:

@@ -27,8 +27,8 @@ class Intensity(Feature):
     def forward(self, sample: Sample) -> Tensor:
         if self.field not in sample.cloud.fields:
             raise UserError(
-                f"This leaf/wood model needs the field {self.field!r}, which the cloud lacks: export the cloud "
-                "with it, or use a model that needs only positions, such as leafwood=default."
+                f"This leaf/wood model needs the field {self.field!r}, which the cloud lacks: export it, "
+                "or use a model that needs only positions, such as leafwood=default."
             )
         values = sample.voxels.mean(sample.cloud.fields[self.field].float())
         values = values - segment_mean(values, sample.batch, sample.count)[sample.batch]
@@ -36,7 +36,7 @@ class Intensity(Feature):
         if not bool(spread.isfinite().all() & (spread > 0).any()):
             raise UserError(
                 f"This leaf/wood model needs the field {self.field!r}, which is constant or has NaN: export "
-                "the cloud with real values, or use a model that needs only positions, such as leafwood=default."
+                "real values, or use a model that needs only positions, such as leafwood=default."
             )
         values = values / spread.clamp(min=1e-12)[sample.batch]
         mean, square = neighbour_mean(torch.stack([values, values.square()], 1), sample.graph.neighbours).T

@@ -1,4 +1,4 @@
-"""The raw positions of each voxel's neighbours at several scales, for a network that finds its own features."""
+"""The raw positions of each voxel's neighbours at several scales, for a network to learn from."""
 
 from collections.abc import Sequence
 
@@ -12,7 +12,7 @@ from forestseg.leafwood.sample import LEVEL_NEIGHBOURS, Sample
 from forestseg.ops.chunks import map_chunks
 from forestseg.ops.pca import local_pca
 
-# A neighbour's offset along three axes, its rise, and the logarithm of the number of voxels that it stands for.
+# A neighbour's offset along three axes, its rise, and the logarithm of the number of voxels in it.
 COORDINATES = 5
 # The columns of one scale: its neighbours one after another, then the logarithm of their mean distance.
 PER_SCALE = LEVEL_NEIGHBOURS * COORDINATES + 1
@@ -21,8 +21,8 @@ PER_SCALE = LEVEL_NEIGHBOURS * COORDINATES + 1
 class Neighbourhoods(Feature):
     """The 12 nearest voxels, and the 12 cells around the voxel's own for each edge in `cells`, metres.
 
-    Offsets are in units of their mean length, and turned into the neighbourhood's principal axes. That does the job
-    of PointNet's learned alignment, which needs far more training. Grouping happens here, on whole trees, so a
+    Offsets are in units of their mean length, and turned into the neighbourhood's principal axes. That does
+    the job of PointNet's learned alignment without the training. Grouping happens here, on whole trees, so a
     voxel in a small training patch sees as far as it does in use.
     """
 
@@ -58,7 +58,7 @@ def _pose(out: Tensor, xyz: Tensor, own: Tensor, members: Tensor, neighbours: Te
         radius = (x * x).addcmul_(y, y).addcmul_(z, z).sqrt_().mean(0) + NOISE
         axes = gather_rows(vectors, own[rows]).permute(1, 2, 0).contiguous()
         along = [(x * axis[0]).addcmul_(y, axis[1]).addcmul_(z, axis[2]) for axis in axes]
-        # An axis points to the side that has the neighbours. The short ones tell the most, so they are stretched.
+        # An axis points to the side that has the neighbours. The short ones are stretched to match.
         along = [a * (a.sum(0).sign() * gain / radius) for a, gain in zip(along, (1, 1.5, 3), strict=True)]
         out[:-1, rows] = torch.stack([*along, z / radius, gather_rows(fill, index)], 1).flatten(0, 1)
         out[-1, rows] = (5 * radius).log()

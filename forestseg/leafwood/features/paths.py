@@ -77,7 +77,7 @@ class Paths(Feature):
         level = sample.level(_BRIDGE_CELL)
         cell = level.cells.inverse
         hub = segment_argmin(length(sample.xyz - gather_rows(level.xyz, cell)), cell, len(level.xyz))
-        # Each voxel is tied to its cell's hub, and the hubs are chained by height, so nothing is out of reach.
+        # Each voxel is tied to its cell's hub, and the hubs are chained by height, so all are in reach.
         chain = hub[segment_sort(level.xyz[:, 2], level.cells.batch)]
         onward = torch.where(sample.batch[chain] == sample.batch[chain.roll(1)], chain.roll(1), chain)
         start = torch.cat([sample.rows, chain, hub.repeat_interleave(level.neighbours.shape[1] - 1)])
@@ -91,7 +91,7 @@ class Paths(Feature):
 
 
 def _beside(sample: Sample, main: Tensor, load: Tensor, course: Tensor) -> list[Tensor]:
-    """Each voxel's place beside the nearest of the (V,) bool `main` voxels, and how others crowd around that."""
+    """Each voxel's place beside the nearest of the (V,) bool `main` voxels, and the crowd around that."""
     rows = main.nonzero()[:, 0]
     found = knn(sample.xyz[rows], 1, sample.xyz, sample.batch[rows], sample.batch)
     slot, distance = found.index[:, 0], found.distance[:, 0]

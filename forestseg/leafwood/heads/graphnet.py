@@ -23,9 +23,9 @@ _FIRST_VOTE = -3.0
 class GraphNet(Network):
     """Encodes each voxel's features, then corrects the code in rounds from the mean code of its neighbours.
 
-    It has two outputs: whether the voxel is wood given that the tree is in leaf, and a vote on whether the tree
-    is bare. Twigs in winter look like leaves one by one, but not over a whole crown; and a single output that is
-    taught to call them wood calls sparse foliage wood too.
+    It has two outputs: whether the voxel is wood given that the tree is in leaf, and a vote on whether the
+    tree is bare. Twigs in winter look like leaves one by one, but not over a whole crown; and a single output
+    that is taught to call them wood calls sparse foliage wood too.
 
     Args:
         channels: width of the code.
@@ -86,5 +86,5 @@ class GraphNet(Network):
 
 
 def _doubt(wood: Tensor) -> Tensor:
-    """The weight of a voxel's vote. A stem looks the same in summer and winter, so what may be leaf counts most."""
+    """The weight of a voxel's vote. A stem looks the same all year, so what may be leaf counts most."""
     return (-wood).sigmoid() + 0.1

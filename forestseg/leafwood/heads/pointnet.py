@@ -24,7 +24,7 @@ class SetEncoder(nn.Module):
         self.layers = nn.ModuleList(nn.Linear(a, b) for a, b in pairwise([inputs, *[hidden] * depth]))
 
     def forward(self, members: Tensor, code: Tensor | None = None) -> Tensor:
-        """(V, 2 hidden) from (k, V, inputs) members. Any (k, V, hidden) `code` is added to their first layer."""
+        """(V, 2 hidden) from (k, V, inputs) members. Any (k, V, hidden) `code` joins the first layer."""
         first, *others = self.layers
         members = first(members) if code is None else first(members) + code
         for layer in others:
@@ -62,10 +62,10 @@ class SetAbstraction(nn.Module):
 
 
 class PointNet(Network):
-    """A PointNet on a voxel's neighbourhood at each scale, then set abstraction on the codes of its neighbours.
+    """A PointNet on a voxel's neighbourhood at each scale, then set abstraction on its neighbours' codes.
 
-    Cells of a grid take the place of farthest-point sampling, which is sequential. It needs no features, but uses
-    any that it is given.
+    Cells of a grid take the place of farthest-point sampling, which is sequential. It needs no features,
+    but uses any that it is given.
 
     Args:
         cells: edge of the cells of each coarser scale, metres.
