@@ -57,7 +57,7 @@ def ratios(spec: TreeSpec, spacing: float, seeds: Iterable[int]) -> dict[str, li
 
 
 def error(ratio: float) -> str:
-    return f"{ratio - 1:+.0%}" if math.isfinite(ratio) else "empty"
+    return f"{ratio - 1:+z.0%}" if math.isfinite(ratio) else "empty"
 
 
 def trees() -> Iterator[Sequence[str]]:
