@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from forestseg.ops.graph import find_roots
-from forestseg.ops.segment import segment_argmax, segment_sum
+from forestseg.ops.segment import segment_sum
+from forestseg.ops.sorting import sort_keys
 
 
 class Clumps(NamedTuple):
@@ -42,30 +43,29 @@ def agglomerate(source: Tensor, target: Tensor, strength: Tensor, group: Tensor,
     for limit in limits:
         if not len(source):
             break
-        tie = (strength * (volume[source] * volume[target]).rsqrt()).masked_fill_(
-            group[source] != group[target], 0
-        )
-        tie, other = torch.cat([tie, tie]), torch.cat([target, source])
-        best = segment_argmax(tie, torch.cat([source, target]), count)
+        weight = volume.rsqrt()
+        tie = weight.index_select(0, source).mul_(weight.index_select(0, target)).mul_(strength)
+        tie.masked_fill_(group.index_select(0, source) != group.index_select(0, target), 0)
+        # A tie's bits and the clump at its other end sort as one number, so one pass finds the best of both.
+        bits = tie.float().view(torch.int32).long().bitwise_left_shift_(32)
+        best = bits.new_zeros(count).scatter_reduce_(0, source, bits - target, "amax")
+        best.scatter_reduce_(0, target, bits.sub_(source), "amax")
         own = torch.arange(count, device=group.device)
-        choice = torch.where((best >= 0) & (tie[best] > 0) & (size <= limit), other[best], own)
-        # Equal ties can form a ring, so the lowest of three that follow one another stays put.
-        choice = torch.where(
-            (own < choice) & (own <= choice[choice]) & (tie[best] == tie[best[choice]]), own, choice
-        )
+        choice = torch.where((best > 0) & (size <= limit), -best & 0xFFFFFFFF, own)
+        # Of equal ties the lowest clump is chosen, so the only rings are pairs, whose lower stays put.
+        choice = torch.where((choice.index_select(0, choice) == own) & (own < choice), own, choice)
         root = find_roots(choice)
         is_root = root == own
         merged = (is_root.cumsum(0) - 1)[root]
         group = group[is_root]
-        count, member = len(group), merged[member]
+        count, member = len(group), merged.index_select(0, member)
         size, volume = segment_sum(size, merged, count), segment_sum(volume, merged, count)
-        a, b = merged[source], merged[target]
+        a, b = merged.index_select(0, source), merged.index_select(0, target)
         apart = (a != b).nonzero()[:, 0]
-        keys, order = (torch.minimum(a, b) * count + torch.maximum(a, b))[apart].sort()
+        keys = torch.minimum(a, b).mul_(count).add_(torch.maximum(a, b)).index_select(0, apart)
+        keys, order = sort_keys(keys, (count * count).bit_length())
         keys, pair = keys.unique_consecutive(return_inverse=True)
-        source, target, strength = (
-            keys // count,
-            keys % count,
-            segment_sum(strength[apart[order]], pair, len(keys)),
-        )
+        strength = segment_sum(strength.index_select(0, apart.index_select(0, order)), pair, len(keys))
+        source = keys // count
+        target = keys.sub_(source, alpha=count)
     return Clumps(member, size, volume, source, target, strength)

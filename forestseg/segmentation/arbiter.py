@@ -18,6 +18,7 @@ from forestseg.versions import check_format_version
 FORMAT_VERSION = 1
 SHIPPED = "crowns"
 _CROWN_FEATURES = 6
+_FEW_NODES = 30  # a layer with no more than this says little
 
 
 class Arbiter(nn.Module):
@@ -29,8 +30,8 @@ class Arbiter(nn.Module):
 
     def __init__(self, width: int = 24, rounds: int = 4) -> None:
         super().__init__()
-        self.embed = _perceptron(FEATURES, width)
-        self.rounds = nn.ModuleList(_perceptron(4 * width + _CROWN_FEATURES, width) for _ in range(rounds))
+        self.embed = nn.Sequential(nn.Linear(FEATURES, 2 * width), nn.ReLU(), nn.Linear(2 * width, width))
+        self.rounds = nn.ModuleList(_Round(width) for _ in range(rounds))
         self.score = nn.Linear(width, 1)
 
     def forward(self, claims: Claims) -> Tensor:
@@ -38,22 +39,7 @@ class Arbiter(nn.Module):
         state = self.embed(claims.features)
         verdicts = [self._verdict(state, claims)]
         for update in self.rounds:
-            belief = verdicts[-1].exp()
-            told = (state * belief[..., None]).flatten(0, 1)
-            heard = [
-                functional.embedding_bag(
-                    claims.neighbour, told, claims.start, mode="sum", per_sample_weights=share
-                )
-                for share in claims.share
-            ]
-            rivals = told.view_as(state).sum(1, keepdim=True) - told.view_as(state)
-            context = [
-                state,
-                *(part.view_as(state) for part in heard),
-                rivals,
-                _crowns(belief.detach(), claims),
-            ]
-            state = state + update(torch.cat(context, 2))
+            state = state + update(state, verdicts[-1].exp(), claims)
             verdicts.append(self._verdict(state, claims))
         return torch.stack(verdicts)
 
@@ -61,13 +47,41 @@ class Arbiter(nn.Module):
         return self.score(state)[..., 0].masked_fill(~claims.allowed, -1e4).log_softmax(1)
 
 
-def _perceptron(inputs: int, width: int) -> nn.Module:
-    return nn.Sequential(nn.Linear(inputs, 2 * width), nn.ReLU(), nn.Linear(2 * width, width))
+class _Round(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.nearby = nn.Linear(4 * width + _CROWN_FEATURES, 2 * width)
+        self.whole = nn.Linear(2 * width, 2 * width, bias=False)
+        self.out = nn.Linear(2 * width, width)
+
+    def forward(self, state: Tensor, belief: Tensor, claims: Claims) -> Tensor:
+        """The (C, K, W) change to each claim's state, given the (C, K) probability of each."""
+        told = state * belief[..., None]
+        heard = [
+            functional.embedding_bag(
+                claims.neighbour, told.flatten(0, 1), claims.start, mode="sum", per_sample_weights=share
+            ).view_as(state)
+            for share in claims.share
+        ]
+        rivals = told.sum(1, keepdim=True) - told
+        nearby = self.nearby(torch.cat([state, *heard, rivals, _crowns(belief.detach(), claims)], 2))
+
+        # What the tree is like, as a whole and in this layer: bare or leafy, dense or sparse.
+        layer, count = claims.layer.flatten(), claims.trees * claims.layers
+        total, mass = (
+            segment_sum((part * claims.size[:, None, None]).flatten(0, 1), layer, count).unflatten(
+                0, (claims.trees, -1)
+            )
+            for part in (told, belief[..., None])
+        )
+        of_tree = total.sum(1, keepdim=True) / (mass.sum(1, keepdim=True) + 1)
+        whole = self.whole(torch.cat([total / (mass + _FEW_NODES), of_tree.expand_as(total)], 2))
+        return self.out((nearby + whole.flatten(0, 1).index_select(0, layer).view_as(nearby)).relu_())
 
 
 def _crowns(belief: Tensor, claims: Claims) -> Tensor:
     """(C, K, 6) how much of the claimant's crown lies in the clump's ring, layer and the layers around."""
-    trees = int(claims.tree.max()) + 1
+    trees = claims.trees
     cell = claims.layer * RINGS + claims.ring
     shape = (trees, claims.layers, RINGS)
     won, offered = (

@@ -52,7 +52,7 @@ class Claims:
         features: (C, K, FEATURES).
         size: (C,) nodes in each clump.
         layer, ring: (C, K) int64 cell of the clump in its claimant's 1 m layers, and in their rings.
-        layers: layers for each tree.
+        trees, layers: the number of trees, and of layers for each.
         neighbour: (E,) int64 claims by the same tree on touching clumps, grouped by the claim they touch.
         start: (C · K,) where each claim's group begins.
         share: (2, E) weight of each neighbour: by its tie, and by its tie if it is nearer the stem.
@@ -65,6 +65,7 @@ class Claims:
     size: Tensor
     layer: Tensor
     ring: Tensor
+    trees: int
     layers: int
     neighbour: Tensor
     start: Tensor
@@ -75,7 +76,7 @@ def stake_claims(graph: Graph, grown: Grown) -> Claims:
     """The claims of each clump's owner and of the trees whose spines pass nearest."""
     points = grown.points.float()
     strength = (graph.size / graph.length.clamp(min=graph.size / 2)).square_().square_()
-    strength *= (points[graph.source] * points[graph.target]).sqrt_() / points.mean()
+    strength *= torch.mul(*graph.at_ends(points)).sqrt_() / points.mean()
     clumps = agglomerate(graph.source, graph.target, strength, grown.tree, _CLUMP_LIMITS)
     member, size, count, trees = clumps.member, clumps.size.float(), len(clumps.size), len(grown.girth)
     shape = segment_pca(graph.xyz, member, count)
@@ -169,6 +170,7 @@ def stake_claims(graph: Graph, grown: Grown) -> Claims:
         size=size,
         layer=tree * layers + layer,
         ring=(reach / _RING_WIDTH).long().clamp_(max=RINGS - 1),
+        trees=trees,
         layers=layers,
         neighbour=neighbour,
         start=degree.cumsum(0) - degree,

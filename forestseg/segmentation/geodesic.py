@@ -12,7 +12,7 @@ from forestseg.ops.segment import pick, segment_any, segment_mean
 from forestseg.ops.upright import uprightness
 from forestseg.ops.voxel import Voxels, voxel_downsample
 from forestseg.scene import Plot
-from forestseg.segmentation.arbiter import Arbiter, load_arbiter
+from forestseg.segmentation.arbiter import SHIPPED, Arbiter, load_arbiter
 from forestseg.segmentation.claims import Grown, stake_claims
 from forestseg.segmentation.crowns import Crowns
 from forestseg.segmentation.graph import Graph, build_graph
@@ -46,7 +46,7 @@ class Geodesic:
     rise_cost: float = 0.6
     min_height: float = 3.0
     stem_height: float = 1.5
-    checkpoint: str | None = None
+    checkpoint: str | None = SHIPPED
     _arbiter: Arbiter | None = field(default=None, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -63,10 +63,10 @@ class Geodesic:
         if not len(rows) or float(plot.height.max()) < self.min_height:
             return label
         size = max(self.voxel, 1.5 * plot.spacing)
-        nodes, voxels = voxel_downsample(plot.cloud.xyz[rows], size)
-        graph = self.connect(nodes, voxels.mean(plot.height[rows].double()).float(), size)
+        nodes, voxels = voxel_downsample(plot.cloud.xyz.index_select(0, rows), size)
+        graph = self.connect(nodes, voxels.mean(plot.height.index_select(0, rows).double()).float(), size)
         low = graph.height < self.min_height + self.stem_height
-        low_points = plot.cloud.xyz[rows[low[voxels.inverse]]]
+        low_points = plot.cloud.xyz.index_select(0, rows[low.index_select(0, voxels.inverse)])
         seeds = self._find_seeds(graph, low, low_points, voxels)
         if (crowns := self._crowns_from_above(plot, graph, seeds)) is not None:
             return crowns
@@ -80,7 +80,7 @@ class Geodesic:
             stem = pick(seeds.label, voxels.lookup((low_points / size).floor().long()))
             girth = rough_girths(low_points[stem >= 0], stem[stem >= 0], forest.count)
             tree[kept] = _settle(graph, forest, voxels.counts[kept], girth, self._arbiter)
-        return label.index_copy_(0, rows, tree[voxels.inverse])
+        return label.index_copy_(0, rows, tree.index_select(0, voxels.inverse))
 
     def connect(self, nodes: Tensor, height: Tensor, size: float) -> Graph:
         """The graph of (V, 3) centroids of voxels of edge `size`, with their (V,) heights."""

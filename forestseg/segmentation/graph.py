@@ -42,11 +42,17 @@ class Graph:
         """The graph of the nodes where the (V,) bool `keep` is true, and their numbers in this one."""
         nodes = keep.nonzero()[:, 0]
         number = keep.cumsum(0) - 1
-        edges = (keep[self.source] & keep[self.target]).nonzero()[:, 0]
-        ends = number[self.source[edges]], number[self.target[edges]]
-        return Graph(
-            self.xyz[nodes], self.height[nodes], self.size, *ends, self.length[edges], self.cost[edges]
-        ), nodes
+        edges = torch.logical_and(*self.at_ends(keep)).nonzero()[:, 0]
+        source, target, length, cost = (
+            values.index_select(0, edges) for values in (self.source, self.target, self.length, self.cost)
+        )
+        ends = number.index_select(0, source), number.index_select(0, target)
+        xyz, height = self.xyz.index_select(0, nodes), self.height.index_select(0, nodes)
+        return Graph(xyz, height, self.size, *ends, length, cost), nodes
+
+    def at_ends(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The (V,) values at each edge's source and at its target."""
+        return values.index_select(0, self.source), values.index_select(0, self.target)
 
 
 def build_graph(
@@ -62,20 +68,21 @@ def build_graph(
     chosen = segment_argmin((xyz - middles[blocks.inverse]).norm(dim=1), blocks.inverse, len(blocks))
     far_source, far_target = _nearest_pairs(xyz[chosen], _BLOCK_NEIGHBOURS, max_gap)
     source, target = torch.cat([source, chosen[far_source]]), torch.cat([target, chosen[far_target]])
-    level, rise = torch.zeros_like(source, dtype=xyz.dtype), xyz[:, 2][source] - xyz[:, 2][target]
-    for column in xyz[:, :2].T.contiguous():
-        level += (column[source] - column[target]).square_()
-    rise.square_()
-    cost = (level + rise_cost**2 * rise).div_(size**2).pow_(power / 2)
+    level, across, rise = (
+        column.index_select(0, source).sub_(column.index_select(0, target)).square_()
+        for column in xyz.T.contiguous()
+    )
+    level += across
+    cost = level.add(rise, alpha=rise_cost**2).div_(size**2).pow_(power / 2)
     return Graph(xyz, height, size, source, target, level.add_(rise).sqrt_(), cost)
 
 
 def _nearest_pairs(xyz: Tensor, k: int, max_gap: float) -> tuple[Tensor, Tensor]:
     """Each point and its k nearest others; a pair of mutual neighbours appears once."""
     near = knn(xyz, k + 1, max_distance=max_gap)
-    index, distance = near.index[:, 1:], near.distance[:, 1:]
+    index = near.index[:, 1:].contiguous()
     own = torch.arange(len(xyz), device=xyz.device)[:, None]
     # The margin keeps both copies of a pair at the very edge of a neighbourhood, rather than neither.
-    mutual = distance < 0.999 * distance[:, -1][index]
-    source, column = ((index >= 0) & ((own < index) | ~mutual)).nonzero().unbind(1)
-    return source, index[source, column]
+    reach = (0.999 * near.distance[:, -1]).index_select(0, index.clamp(min=0).view(-1)).view_as(index)
+    pairs = ((index >= 0) & ((own < index) | (near.distance[:, 1:] >= reach))).view(-1).nonzero()[:, 0]
+    return pairs // k, index.view(-1).index_select(0, pairs)

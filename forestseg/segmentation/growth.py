@@ -88,9 +88,9 @@ def _hanging_stems(graph: Graph, forest: Forest, min_height: float) -> Tensor:
     """(V,) piece of bark that paths enter from above, or -1."""
     above = torch.where(forest.parent < 0, torch.arange(len(graph), device=graph.xyz.device), forest.parent)
     for _ in range(3):
-        above = above[above]
-    step = graph.xyz[above] - graph.xyz
-    falling, nodes = graph.within(step[:, 2] > 1.5 * step[:, :2].norm(dim=1) + graph.size)
+        above = above.index_select(0, above)
+    step = graph.xyz.index_select(0, above) - graph.xyz
+    falling, nodes = graph.within(step[:, 2] > 1.5 * torch.hypot(step[:, 0], step[:, 1]) + graph.size)
     group = torch.full_like(forest.tree, -1)
     if len(nodes):
         bark = find_bark(falling, uprightness(graph.xyz, query=falling.xyz), _HANGING_LENGTH)
@@ -106,13 +106,16 @@ def _hanging_stems(graph: Graph, forest: Forest, min_height: float) -> Tensor:
 def _loose_crowns(graph: Graph, forest: Forest, min_height: float) -> Tensor:
     """(V,) large crown, cut off from all trees, whose lowest metre each node is in; or -1."""
     own = torch.arange(len(graph), device=graph.xyz.device)
-    leap = (graph.xyz - graph.xyz[forest.parent]).norm(dim=1) > _LOOSE_GAP * graph.size
+    step = graph.xyz - graph.xyz.index_select(0, forest.parent.clamp(min=0))
+    leap = step.norm(dim=1) > _LOOSE_GAP * graph.size
     anchored = forest.seed[find_roots(torch.where((forest.parent < 0) | leap, own, forest.parent))]
     loose, nodes = graph.within(~anchored)
     piece, count = connected_components(loose.source, loose.target, len(loose)), len(loose)
     bottom, top = segment_min(loose.height, piece, count), segment_max(loose.height, piece, count)
     large = (top - bottom >= min_height) & (segment_count(piece, count) >= _LOOSE_NODES)
 
+    if not bool(large.any()):
+        return torch.full_like(own, -1)
     # A limb or a top that the scan has cut off lies over or under the rest of its tree.
     columns = voxelize(graph.xyz * graph.xyz.new_tensor([1, 1, 0]), _COLUMN)
     tallest = segment_max(graph.height.masked_fill(~anchored, -torch.inf), columns.inverse, len(columns))
@@ -126,7 +129,7 @@ def _regrow(
     graph: Graph, forest: Forest, vacant: Tensor, label: Tensor, count: int, climb_cost: float = 0.0
 ) -> Forest:
     """Share out the `vacant` nodes among the trees around them and the new seeds in `label`."""
-    touching = (vacant[graph.source] | vacant[graph.target]).nonzero()[:, 0]
+    touching = torch.logical_or(*graph.at_ends(vacant)).nonzero()[:, 0]
     near = vacant.index_fill(0, torch.cat([graph.source[touching], graph.target[touching]]), True)
     part, nodes = graph.within(near)
     new, inner = label[nodes] >= 0, vacant[nodes]

@@ -13,24 +13,42 @@ from torch import Tensor
 
 from forestseg.ops.paths import shortest_paths, subtree_sum
 from forestseg.ops.segment import segment_max, segment_sum
-from forestseg.ops.spacing import scramble
 from forestseg.ops.voxel import voxel_downsample, voxelize
 from forestseg.segmentation.claims import Claims, Grown, stake_claims
 from forestseg.segmentation.geodesic import Geodesic
 from forestseg.segmentation.seeds import rough_girths
 from forestseg.simulate import TreeSpec, simulate_tree
+from forestseg.training.sketches import tufted_tree
 
 _SEED_HEIGHT = 1.8
+_KINDS = ("tufted", "conifer", "broadleaf")
 
 
 class Example(NamedTuple):
-    """The claims in one stand, and (C, K) the share of each claimant's points that lie in the clump."""
+    """The claims in one stand, and the truth.
+
+    Attributes:
+        own: (C, K) points of each claimant that lie in the clump.
+        points: (C,) all points in the clump.
+        total: (T,) points of each tree.
+    """
 
     claims: Claims
-    truth: Tensor
+    own: Tensor
+    points: Tensor
+    total: Tensor
+
+    def iou(self, belief: Tensor) -> Tensor:
+        """(T,) overlap of each true tree with the one that the (C, K) shares of the clumps make up."""
+        tree = self.claims.tree.clamp(min=0).flatten()
+        both, found = (
+            segment_sum((belief * part).flatten(), tree, len(self.total))
+            for part in (self.own, self.points[:, None])
+        )
+        return both / (self.total + found - both)
 
 
-def crowded_example(seed: int, trees: int = 12) -> Example:
+def crowded_example(seed: int, trees: int = 10) -> Example:
     """Grow a stand from its true stems, as the default segmentation would."""
     xyz, tree, stem = _stand(np.random.default_rng(seed), trees)
     method = Geodesic(checkpoint=None)
@@ -47,21 +65,21 @@ def crowded_example(seed: int, trees: int = 12) -> Example:
         Grown(label[starts][paths.seed[kept]], flow[kept], label[kept] >= 0, voxels.counts[kept], girth),
     )
     clump = torch.full_like(label, len(claims.size)).index_copy_(0, kept, claims.member)[voxels.inverse]
-    shares = segment_sum(torch.ones(len(xyz)), clump * trees + tree, (len(claims.size) + 1) * trees).view(
-        -1, trees
+    table = (
+        torch.bincount(clump * trees + tree, minlength=(len(claims.size) + 1) * trees).view(-1, trees).float()
     )
-    truth = (shares / shares.sum(0))[:-1].gather(1, claims.tree.clamp(min=0))
-    return Example(claims, truth * claims.allowed)
+    own = table[:-1].gather(1, claims.tree.clamp(min=0)) * claims.allowed
+    return Example(claims, own, table[:-1].sum(1), table.sum(0))
 
 
 def _stand(random: np.random.Generator, trees: int) -> tuple[Tensor, Tensor, Tensor]:
     """(N, 3) points, their (N,) tree, and whether each is on its lowest stem."""
-    pure = random.random() < 0.5
-    conifers = random.choice([0.0, 0.3, 0.3, 1.0]) if pure else 0.3
-    girth = random.uniform(0.11, 0.22) if pure else random.uniform(0.16, 0.3)
-    side = math.sqrt(trees) * girth**0.7 * (random.uniform(8, 14) if pure else random.uniform(11, 18))
+    pure = random.random() < 0.6
+    girth = random.uniform(0.12, 0.22) if pure else random.uniform(0.16, 0.29)
+    side = math.sqrt(trees) * girth**0.7 * (random.uniform(6.5, 11.5) if pure else random.uniform(9, 15))
     slope = random.uniform(0, 0.6) * (random.random() < 0.5)
-    spacing, tufts = random.choice([0.03, 0.03, 0.035, 0.05]), random.uniform(0.02, 0.12)
+    spacing, tuft = random.choice([0.025, 0.03, 0.03, 0.04]), random.uniform(0.2, 0.34)
+    species = random.choice(_KINDS, p=[0.86, 0.07, 0.07])
     feet = np.zeros((0, 2))
     while len(feet) < trees:
         foot = random.uniform(0, side, 2)
@@ -69,36 +87,42 @@ def _stand(random: np.random.Generator, trees: int) -> tuple[Tensor, Tensor, Ten
             feet = np.vstack([feet, foot])
     parts, stems = [], []
     for x, y in feet:
-        kind = "conifer" if random.random() < conifers else "broadleaf"
-        blur = tufts if pure else random.uniform(0.0, 0.06)
-        xyz, stem = _tree(random, kind, girth * random.lognormal(0, 0.35), spacing, blur, pure)
+        kind = species if pure else random.choice(_KINDS, p=[0.2, 0.2, 0.6])
+        dbh = min(max(girth * random.lognormal(0, 0.35), 0.06), 0.48)
+        height = min(42 * dbh**0.6 * random.lognormal(0, 0.14 if pure else 0.25), 34)
+        if kind == "tufted":
+            radius = tuft if pure else random.uniform(0.12, 0.3)
+            points, on_stem = tufted_tree(random, dbh, height, radius, spacing)
+            xyz, stem = torch.from_numpy(points).float(), torch.from_numpy(on_stem)
+        else:
+            xyz, stem = _simulated_tree(random, kind, dbh, height, spacing, pure)
+        xyz, stem = _as_scanned(random, xyz, stem & (xyz[:, 2] < _SEED_HEIGHT), pure)
         parts.append(xyz + torch.tensor([x, y, slope * x]).float())
         stems.append(stem)
     tree = torch.repeat_interleave(torch.tensor([len(part) for part in parts]))
     return torch.cat(parts), tree, torch.cat(stems)
 
 
-def _tree(
-    random: np.random.Generator, kind: str, dbh: float, spacing: float, blur: float, pure: bool
+def _draws(random: np.random.Generator, *shape: int) -> Tensor:
+    return torch.from_numpy(random.random(shape, dtype=np.float32))
+
+
+def _simulated_tree(
+    random: np.random.Generator, kind: str, dbh: float, height: float, spacing: float, pure: bool
 ) -> tuple[Tensor, Tensor]:
-    dbh = min(max(dbh, 0.06), 0.55)
-    height = min(42 * dbh**0.6 * random.lognormal(0, 0.13 if pure else 0.25), 34)
+    """(N, 3) points of a tree that has lost limbs and is blurred, and whether each is on its stem."""
     spec = TreeSpec(
         kind,
         dbh=dbh,
         height=height,
-        crown_radius=6 * dbh**0.7 * random.lognormal(0, 0.2 if pure else 0.3),
+        crown_radius=(6 if pure else 7) * dbh**0.7 * random.lognormal(0, 0.2 if pure else 0.3),
         crown_base=max(height * random.uniform(0.2 if pure else 0.1, 0.6 if pure else 0.78), 2.0),
-        lean_deg=min(random.exponential(3.5), 20),
-        lean_azimuth_deg=random.uniform(0, 360),
-        foliage=0.0 if not pure and random.random() < 0.2 else random.uniform(0.5, 1.5),
+        foliage=0.0 if not pure and random.random() < 0.3 else random.uniform(0.7, 2),
     )
-    simulated = simulate_tree(spec, seed=int(random.integers(1 << 30)), spacing=spacing)
+    simulated = simulate_tree(spec, seed=int(random.integers(1 << 30)), spacing=0.8 * spacing)
     xyz, fields = simulated.cloud.coordinates().float(), simulated.cloud.fields
-    draws = torch.Generator().manual_seed(int(random.integers(1 << 30)))
     leaf, branch = fields["ref_wood"] == 0, fields["ref_branch"].long()
-    stem = ~leaf & (branch == 0) & (xyz[:, 2] < _SEED_HEIGHT)
-    up = (xyz[:, 2] / height).clamp(0, 1)
+    stem, up = ~leaf & (branch == 0), (xyz[:, 2] / height).clamp(0, 1)
 
     # Whole limbs go, more of them on one side.
     parent = torch.zeros(len(simulated.branches["parent"]) + 1, dtype=torch.int64)
@@ -106,35 +130,42 @@ def _tree(
     for _ in range(4):
         branch = torch.where(parent[branch] > 0, parent[branch], branch)
     side = segment_sum(xyz[:, 0] - xyz[:, 0].median(), branch, len(parent)) > 0
-    odds = random.uniform(0.3, 0.7) if kind == "conifer" else random.uniform(0, 0.4)
-    lost = torch.rand(len(parent), generator=draws) < odds + (1 - odds) * side * random.uniform(0, 0.8)
-    keep = (branch == 0) | ~lost[branch]
-    # Patches of some crowns are shaded from all scanners.
-    patch = voxelize(xyz, random.uniform(0.2, 0.4))
-    keep &= (
-        scramble(patch.keys + int(random.integers(1 << 30)))[patch.inverse] > random.uniform(-0.3, 0.2) * up
-    )
+    odds = random.uniform(0.1, 0.6) if kind == "conifer" else random.uniform(0, 0.3)
+    lost = _draws(random, len(parent)) < odds + (1 - odds) * side * random.uniform(0, 0.7)
+    rows = ((branch == 0) | ~lost[branch]).nonzero()[:, 0]
     # Needles, twigs and wind blur the foliage and the thin wood.
-    rows = keep.nonzero()[:, 0]
-    crown = rows[leaf[rows] | (branch[rows] > 0) | (up[rows] > 0.6)]
-    rows = torch.cat([rows, crown.repeat(int(blur / 0.025))])
-    xyz, up = xyz[rows], up[rows]
+    blur = random.uniform(0, 0.07)
+    rows = torch.cat([rows, rows[~stem[rows]].repeat(int(blur / 0.025))])
     haze = torch.where(
-        leaf[rows] | (torch.rand(len(rows), generator=draws) < random.uniform(0, 0.6) * up), 1, 0.3 * up
+        leaf[rows] | (_draws(random, len(rows)) < random.uniform(0, 0.6) * up[rows]), 1, 0.3 * up[rows]
     )
-    xyz += (torch.rand(xyz.shape, generator=draws) - 0.5) * (3.4 * blur * haze)[:, None]
-    # The density differs from tree to tree, and from place to place within one.
-    waves = (xyz @ torch.tensor(random.normal(0, 1.5, (3, 4))).float()).sin().sum(1) * random.uniform(0, 0.4)
-    seen = random.uniform(0.4 if pure else 0.15, 1) * (1 - random.uniform(0, 0.7) * up**2) * waves.exp()
-    kept = (torch.rand(len(rows), generator=draws) < seen) | stem[rows]
-    xyz, up, rows = xyz[kept], up[kept], rows[kept]
+    return xyz[rows] + (_draws(random, len(rows), 3) - 0.5) * (3.4 * blur * haze)[:, None], stem[rows]
 
-    bend = torch.tensor(random.normal(0, 0.025 * height, (2, 2))).float()
-    xyz[:, :2] += (
-        up[:, None] ** 3 * bend[0] + torch.sin(random.uniform(4, 9) * up)[:, None] * up[:, None] * bend[1] / 2
-    )
-    turn = random.uniform(0, 2 * math.pi)
-    xyz[:, :2] = xyz[:, :2] @ torch.tensor(
-        [[math.cos(turn), math.sin(turn)], [-math.sin(turn), math.cos(turn)]]
-    )
-    return xyz, stem[rows]
+
+def _as_scanned(random: np.random.Generator, xyz: Tensor, seed: Tensor, pure: bool) -> tuple[Tensor, Tensor]:
+    """Shade, thin, bend and turn a tree; the points of its (N,) bool `seed` all stay."""
+    height = float(xyz[:, 2].max())
+    up = (xyz[:, 2] / height).clamp(0, 1)
+    # Patches of some crowns are shaded from all scanners.
+    patch = voxelize(xyz, random.uniform(0.15, 0.35))
+    lit = _draws(random, len(patch))[patch.inverse] > random.uniform(-0.3, 0.2) * up
+    # The density differs from tree to tree, and from place to place within one.
+    waves = (xyz @ torch.tensor(random.normal(0, 1.5, (3, 4))).float()).sin().sum(1) * random.uniform(0, 0.3)
+    seen = random.uniform(0.7, 1.2) if pure else min(2 * 0.1 ** random.random(), 1)
+    seen = seen * (1 - random.uniform(0, 0.75) * up**2) * waves.exp()
+    kept = (lit & (_draws(random, len(xyz)) < seen)) | seed
+    xyz, up, seed = xyz[kept], up[kept, None], seed[kept]
+
+    if random.random() < 0.6:  # thinned on a grid, which caps the density
+        xyz, voxels = voxel_downsample(xyz, random.uniform(0.025, 0.04))
+        up, seed = voxels.mean(up), voxels.mean(seed.float()) > 0.5
+
+    bend = torch.tensor(random.normal(0, 0.022 * height, (2, 2))).float()
+    xyz[:, :2] += up**3 * bend[0] + torch.sin(random.uniform(4, 9) * up) * up * bend[1] / 2
+    lean = math.radians(min(random.exponential(3.5), 22))
+    for angle, plane in zip(
+        (random.uniform(0, 7), lean, random.uniform(0, 7)), ([0, 1], [0, 2], [0, 1]), strict=True
+    ):
+        cos, sin = math.cos(angle), math.sin(angle)
+        xyz[:, plane] = xyz[:, plane] @ torch.tensor([[cos, sin], [-sin, cos]])
+    return xyz, seed

@@ -1,0 +1,68 @@
+import pytest
+import torch
+from safetensors.torch import save_file
+
+from forestseg.errors import UserError
+from forestseg.ops.agglomerate import agglomerate
+from forestseg.segmentation.arbiter import load_arbiter, save_arbiter
+from forestseg.training.crowded import crowded_example
+from forestseg.training.crowns import fit_arbiter
+
+
+@pytest.fixture(scope="module")
+def unseen():
+    return crowded_example(1003, trees=8)
+
+
+def coverage(example, scores):
+    return example.iou((scores.argmax(1, keepdim=True) == torch.arange(scores.shape[1])).float()).mean()
+
+
+def test_the_shipped_network_mends_a_good_part_of_what_paths_get_wrong(unseen):
+    by_paths, best = coverage(unseen, torch.eye(1, unseen.own.shape[1])), coverage(unseen, unseen.own)
+    assert coverage(unseen, load_arbiter("crowns")(unseen.claims)[-1]) - by_paths > 0.2 * (best - by_paths)
+
+
+def test_training_is_seeded_learns_and_survives_saving(unseen, tmp_path):
+    arbiter = fit_arbiter([unseen], steps=20)
+    assert coverage(unseen, arbiter(unseen.claims)[-1]) > 0.9 * coverage(
+        unseen, torch.eye(1, unseen.own.shape[1])
+    )
+    first, again = fit_arbiter([unseen], steps=2), fit_arbiter([unseen], steps=2)
+    assert torch.equal(first.score.weight, again.score.weight)
+    save_arbiter(arbiter, tmp_path / "mine (1).safetensors")
+    assert torch.equal(
+        load_arbiter(str(tmp_path / "mine (1).safetensors"))(unseen.claims), arbiter(unseen.claims)
+    )
+
+
+def test_a_wrong_checkpoint_is_refused_by_name(tmp_path):
+    (tmp_path / "text").write_text("no weights")
+    save_file({"x": torch.zeros(1)}, tmp_path / "other")
+    save_file({"x": torch.zeros(1)}, tmp_path / "later", {"forestseg_arbiter": '{"format_version": 99}'})
+    for name in ("text", "other", "missing"):
+        with pytest.raises(UserError, match=f"{name} is missing or holds no crown network"):
+            load_arbiter(str(tmp_path / name))
+    with pytest.raises(UserError, match="99"):
+        load_arbiter(str(tmp_path / "later"))
+
+
+def test_clumps_form_along_strong_ties_and_within_groups(device):
+    source = torch.arange(5, device=device)
+    strength = torch.tensor([9.0, 9.0, 0.1, 9.0, 9.0], device=device)
+    clumps = agglomerate(source, source + 1, strength, torch.tensor([0, 0, 0, 0, 0, 1], device=device), [1])
+    assert clumps.member.tolist() == [0, 0, 0, 1, 1, 2]
+    assert (clumps.source.tolist(), clumps.target.tolist()) == ([0, 1], [1, 2])
+    assert clumps.strength.tolist() == pytest.approx([0.1, 9.0])
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_clumps_keep_every_node_and_every_tie_even_when_ties_are_equal(seed):
+    draws = torch.Generator().manual_seed(seed)
+    source, step = torch.randint(60, (200,), generator=draws), torch.randint(1, 4, (200,), generator=draws)
+    target, group = (source + step) % 60, torch.arange(60) // 20
+    clumps = agglomerate(source, target, torch.ones(200), group, [1, 3])
+    assert torch.equal(clumps.size, torch.bincount(clumps.member))
+    assert len(clumps.size) < 30
+    assert len((clumps.member * 3 + group).unique()) == len(clumps.size)
+    assert clumps.strength.sum() == (clumps.member[source] != clumps.member[target]).sum()
