@@ -126,6 +126,7 @@ def _regress(rings: Rings, offset: Tensor, guess: Tensor, count: int) -> tuple[C
             2 * mean(residual.square()).sqrt(),  # the sections disagree
             mean(rings.scatter) * (0.5 + 2 * mean(rings.outside)),  # the bark is blurred or cluttered
             mean(rings.scatter) * 2 / (arc**2 * (mean(rings.support) * used.sum(1)).sqrt()),  # few points
+            10 * (mean(rings.scatter) * (1 - arc) / arc).square() / guess,  # a blurred arc hides its curve
             2 * _BARK_RELIEF * guess,  # a tape bridges the furrows and dents that a ring runs through
             0.15 * guess * (1 - arc),  # the unseen side need not be round
             2 * _TYPICAL_TAPER * guess * gap,  # breast height itself is hidden

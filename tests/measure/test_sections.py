@@ -16,7 +16,7 @@ from forestseg.simulate import TreeSpec, simulate_plot
 from tests.plots import QUICK, run_plot
 
 
-def cone(dbh, length=8.0, lean=0.0, arc=360, noise=0.002, spacing=0.015, seed=0):
+def cone(dbh, length=8.0, lean=0.0, arc=360, noise=0.002, spacing=0.015, seed=0, oval=0.0):
     """A stem that narrows to a point at `length`, leaning towards +x from a foot at the origin."""
     draws = torch.Generator().manual_seed(seed)
     count = int(math.pi * dbh * arc / 360 * length / spacing**2)
@@ -25,6 +25,7 @@ def cone(dbh, length=8.0, lean=0.0, arc=360, noise=0.002, spacing=0.015, seed=0)
         torch.rand(count, generator=draws) * math.radians(arc),
     )
     radius = dbh / 2 * (length - along) / (length - 1.3) + noise * torch.randn(count, generator=draws)
+    radius *= 1 + oval * (2 * turn + seed).cos()
     x, y = radius * turn.cos(), radius * turn.sin()
     cos, sin = math.cos(math.radians(lean)), math.sin(math.radians(lean))
     return torch.stack([x * cos + along * sin, y, along * cos - x * sin], 1)
@@ -75,6 +76,7 @@ def test_quality_predicts_the_error():
             noise=random.choice([0.002, 0.008, 0.02]),
             spacing=0.03,
             seed=seed,
+            oval=0.02,
         )
         for seed in range(50)
     ]
