@@ -20,7 +20,7 @@ from forestseg.pipeline import Step, analyse
 from forestseg.result import Result, make_result, source_files, write_result
 from forestseg.runner import Journal, Runner, keep_journal
 from forestseg.segmentation.given import SingleTree
-from forestseg.tiling.budget import capacity
+from forestseg.tiling.budget import capacity, sparsity
 
 
 def run(
@@ -80,13 +80,12 @@ def run_job(
             with journal.step("read"):
                 cloud = runner.read(source)
         else:
-            limit = capacity(runner)
             with journal.step("read"):
-                small = read_up_to(limit, source, **runner.config["read"])
+                small = _read_if_it_fits(source, runner)
             if small is None:
                 from forestseg.tiling.run import run_in_tiles
 
-                return run_in_tiles(source, runner, limit, output, journal)
+                return run_in_tiles(source, runner, output, journal)
             cloud = small
         result = _analyse(cloud, runner, journal)
         return result if output is None else write_result(result, output, journal)
@@ -95,6 +94,12 @@ def run_job(
 def analyse_cloud(cloud: PointCloud, config: DictConfig) -> Result:
     """Run a composed config on a cloud, and save nothing."""
     return run_job(cloud, Runner(config), None, False)
+
+
+def _read_if_it_fits(inputs: list[Path], runner: Runner) -> PointCloud | None:
+    cloud = read_up_to(capacity(runner), inputs, **runner.config["read"])
+    fits = cloud is not None and len(cloud) <= capacity(runner, sparsity([cloud.xyz.numpy()]))
+    return cloud if fits else None
 
 
 def _analyse(cloud: PointCloud, runner: Runner, journal: Journal) -> Result:

@@ -1,9 +1,10 @@
-"""Time `forestseg run` on a plot and on many copies of it side by side, and write the table of docs/scale.md.
+"""Time `forestseg run` on a plot and on copies of it side by side, and write the tables of docs/scale.md.
 
-    python scripts/benchmark_scale.py PLOT.laz [--times 10] [--write] [key=value ...]
+    python scripts/benchmark_scale.py PLOT.laz [--times 10 | --agreement] [--write] [key=value ...]
 
-Each run is a process of its own, timed from start to exit. With `--write`, the two rows replace those that
-the page has for the same settings. Use a quiet machine, with 100 bytes of free disk for each point.
+Each run is a process of its own, timed from start to exit. With `--write`, the rows replace those that
+the page has for the same plot and settings.
+Use a quiet machine, with 100 bytes of free disk for each point.
 """
 
 import argparse
@@ -23,11 +24,17 @@ import numpy as np
 import psutil
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "scale.md"
-START, END = "<!-- benchmark_scale -->\n", "<!-- /benchmark_scale -->\n"
-HEADER = [
-    "| settings | points | tiles | trees | time | per million points | growth | peak memory | machine |",
-    "|---|--:|--:|--:|--:|--:|--:|--:|---|",
-]
+HEADERS = {
+    "growth": [
+        "| run | points | tiles | trees | time | per million points | growth | peak memory | machine |",
+        "|---|--:|--:|--:|--:|--:|--:|--:|---|",
+    ],
+    "agreement": [
+        "| run | tiles | F1 | DBH within 2 mm | largest difference in DBH | in height |",
+        "|---|--:|--:|--:|--:|--:|",
+    ],
+}
+TILE_SHARE = 0.55  # of the plot's points in a tile with its buffer: about four tiles for a 30 m plot
 CHUNK_POINTS = 1_000_000
 
 
@@ -90,8 +97,12 @@ def machine() -> str:
     return f"{os.cpu_count()} cores, {name.strip()}, {psutil.virtual_memory().total / 2**30:.0f} GiB"
 
 
-def table_rows(label: str, one: Run, many: Run) -> list[str]:
-    """A row for each run. The growth is that of the time per point."""
+def growth_rows(label: str, plot: Path, times: int, settings: list[str], scratch: Path) -> list[str]:
+    """A row for the plot and one for its copies. The growth is that of the time per point."""
+    one = measure(plot, scratch / "one", settings)
+    write_copies(plot, times, scratch / "many.laz")
+    many = measure(scratch / "many.laz", scratch / "many", settings)
+    print(f"CPU seconds: {one.cpu_seconds:.1f} and {many.cpu_seconds:.1f}")
     growth = f"{many.per_million / one.per_million - 1:+.0%}"
     return [
         f"| {label} | {run.summary['points'] / 1e6:.1f} M | {run.summary['tiles']} | {run.summary['trees']} "
@@ -100,39 +111,61 @@ def table_rows(label: str, one: Run, many: Run) -> list[str]:
     ]
 
 
-def write_rows(page: Path, label: str, rows: list[str]) -> None:
-    """Put the rows in the page's table, in place of those with the same label."""
-    before, _, rest = page.read_text(encoding="utf-8").partition(START)
-    table, _, after = rest.partition(END)
-    old = [line for line in table.splitlines() if line.startswith("| ") and line not in HEADER]
-    lines = [*HEADER, *(line for line in old if not line.startswith(f"| {label} |")), *rows]
-    page.write_text(before + START + "\n".join(lines) + "\n" + END + after, encoding="utf-8")
+def agreement_rows(label: str, plot: Path, settings: list[str], scratch: Path) -> list[str]:
+    """A row that holds the plot in small tiles against the plot in one piece."""
+    import torch
+
+    import forestseg
+    from forestseg.metrics import score_instances
+
+    points = measure(plot, scratch / "whole", settings).summary["points"]
+    measure(plot, scratch / "tiled", [*settings, f"tiling.points={round(TILE_SHARE * points)}"])
+    runs = [forestseg.load(scratch / name) for name in ("whole", "tiled")]
+    scores = score_instances(*(torch.tensor(run.points["tree_id"]) for run in runs))
+    whole, tiled = (
+        run.trees[["dbh_cm", "height_m"]].to_numpy()[ids - 1]
+        for run, ids in zip(runs, scores.pairs.numpy().T, strict=True)
+    )
+    dbh, height = np.abs(whole - tiled).T
+    within = (dbh <= 0.2) | (np.isnan(whole[:, 0]) & np.isnan(tiled[:, 0]))
+    return [
+        f"| {label} | {runs[1].summary['tiles']} | {scores.f1:.3f} | {within.sum()} of {len(within)} "
+        f"| {10 * np.nanmax(dbh):.1f} mm | {height.max():.2f} m |"
+    ]
+
+
+def write_rows(table: str, label: str, rows: list[str]) -> None:
+    """Put the rows in one of the page's tables, in place of those with the same label."""
+    start, end, header = f"<!-- {table} -->\n", f"<!-- /{table} -->\n", HEADERS[table]
+    before, _, rest = PAGE.read_text(encoding="utf-8").partition(start)
+    inside, _, after = rest.partition(end)
+    old = [line for line in inside.splitlines() if line.startswith("| ") and line not in header]
+    lines = [*header, *(line for line in old if not line.startswith(f"| {label} |")), *rows]
+    PAGE.write_text(before + start + "\n".join(lines) + "\n" + end + after, encoding="utf-8")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("plot", type=Path, help="a LAS or LAZ file")
-    parser.add_argument("settings", nargs="*", metavar="key=value", help="for both runs")
-    parser.add_argument("--times", type=int, default=10, help="copies of the plot (default: 10)")
-    parser.add_argument(
-        "--scratch", type=Path, help="a folder on a disk, not in memory (default: the system's)"
-    )
-    parser.add_argument("--write", action="store_true", help="put the rows in docs/scale.md")
+    add = parser.add_argument
+    add("plot", type=Path, help="a LAS or LAZ file")
+    add("settings", nargs="*", metavar="key=value", help="for both runs")
+    add("--times", type=int, default=10, help="copies of the plot (default: 10)")
+    add("--agreement", action="store_true", help="compare the plot in tiles and in one piece instead")
+    add("--scratch", type=Path, help="a folder on a disk, not in memory (default: the system's)")
+    add("--write", action="store_true", help="put the rows in docs/scale.md")
     args = parser.parse_intermixed_args()
 
-    with tempfile.TemporaryDirectory(prefix="forestseg-scale-", dir=args.scratch) as name:
-        scratch = Path(name)
-        one = measure(args.plot, scratch / "one", args.settings)
-        write_copies(args.plot, args.times, scratch / "many.laz")
-        many = measure(scratch / "many.laz", scratch / "many", args.settings)
-    label = " ".join(f"`{word}`" for word in args.settings) or "default"
-    rows = table_rows(label, one, many)
-    print(*HEADER, *rows, sep="\n")
-    print(f"CPU seconds: {one.cpu_seconds:.1f} and {many.cpu_seconds:.1f}")
+    label = " ".join(f"`{word}`" for word in [args.plot.stem, *args.settings])
+    with tempfile.TemporaryDirectory(prefix="forestseg-scale-", dir=args.scratch) as scratch:
+        if args.agreement:
+            table, rows = "agreement", agreement_rows(label, args.plot, args.settings, Path(scratch))
+        else:
+            table, rows = "growth", growth_rows(label, args.plot, args.times, args.settings, Path(scratch))
+    print(*HEADERS[table], *rows, sep="\n")
     if args.write:
-        write_rows(PAGE, label, rows)
+        write_rows(table, label, rows)
 
 
 if __name__ == "__main__":

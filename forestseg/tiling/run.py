@@ -25,7 +25,7 @@ from forestseg.pipeline import OTHER_PRESETS, Analysis
 from forestseg.result import Result, make_result, write_products
 from forestseg.runner import Journal, Runner
 from forestseg.scene import Table
-from forestseg.tiling import export, merge, passes, shelf
+from forestseg.tiling import budget, export, merge, passes, shelf
 from forestseg.tiling.passes import Notes, Task
 from forestseg.tiling.plan import Box, Plan, plan_tiles
 from forestseg.tiling.spool import fill_store
@@ -36,14 +36,15 @@ from forestseg.workers import Workers, open_workers
 _TOLERATED_EXCESS = 1.1
 
 
-def run_in_tiles(inputs: list[Path], runner: Runner, capacity: int, output: Path, journal: Journal) -> Result:
-    """Run the plot in tiles of at most `capacity` points, keeping those that an earlier run finished."""
+def run_in_tiles(inputs: list[Path], runner: Runner, output: Path, journal: Journal) -> Result:
+    """Run the plot in tiles that fit the memory budget, keeping those that an earlier run finished."""
     with open_workers(runner) as workers:
         with journal.step("copy to disk"):
             work = _work_folder(output, inputs, runner)
             stream = Stream(inputs, work, **runner.config["read"])
             store = fill_store(stream, work)
-            plan = _plan(work, stream, capacity, runner.tiling.buffer)
+            room = budget.capacity(runner, budget.sparsity(store.positions()))
+            plan = _plan(work, stream, room, runner.tiling.buffer)
 
         cores = [Task(passes.segment, work, tile, core, plan.buffer) for tile, core in enumerate(plan.cores)]
         with journal.step("segment tiles"):

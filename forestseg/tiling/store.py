@@ -52,6 +52,11 @@ class Store:
         """One chunk's values, in the order of ids."""
         return shelf.get(self.folder / layer / str(chunk), name)
 
+    def positions(self) -> Iterator[np.ndarray]:
+        """Each chunk's (n, 3) points."""
+        for chunk in range(len(self.boxes)):
+            yield np.stack([self.column(POINTS, chunk, axis) for axis in "xyz"], 1)
+
     def has(self, layer: str, name: str) -> bool:
         return shelf.has(self.folder / layer / "0", name)
 

@@ -1,11 +1,13 @@
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
+import forestseg
 from forestseg.config.compose import compose
 from forestseg.io import limits
 from forestseg.runner import Runner
-from forestseg.tiling.budget import capacity
+from forestseg.tiling.budget import capacity, sparsity
 
 GIB = 2**30
 
@@ -44,3 +46,21 @@ def test_the_limit_of_a_container_or_a_batch_job_caps_the_budget(grant, file):
     grant(file, 2 * GIB)
     assert limits.machine_memory() == 2 * GIB
     assert capacity_with() <= small
+
+
+def test_sparsity_is_voxels_over_points_however_the_cloud_is_cut():
+    centres = (np.indices((70, 10, 10)).reshape(3, -1).T - 20.5) * 0.1
+    assert sparsity([centres]) == 1
+    assert sparsity([centres + 0.01, centres[::-1], centres, centres - 0.01]) == 0.25
+
+
+@pytest.mark.filterwarnings("ignore::forestseg.ForestsegWarning")
+def test_a_sparse_cloud_goes_into_tiles_where_a_dense_one_of_as_many_points_fits(tmp_path, monkeypatch):
+    monkeypatch.setattr("forestseg.tiling.budget._LEAST_POINTS", 1)
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=10**7))
+    floor, tiles = np.random.default_rng(0).uniform(0, 1, (10_000, 3)) * [1, 1, 0], []
+    for width in (3, 60):
+        np.save(tmp_path / "a.npy", floor * width)
+        words = ["device=cpu", "leafwood=none", "output.report=false"]
+        tiles.append(forestseg.run(tmp_path / "a.npy", words, output=tmp_path / str(width)).summary["tiles"])
+    assert tiles[0] == 1 < tiles[1]

@@ -5,6 +5,7 @@ import sys
 import threading
 import time
 
+import laspy
 import numpy as np
 import pandas as pd
 import pytest
@@ -88,6 +89,18 @@ def test_tiles_give_what_one_run_gives(wide_plot, tmp_path, monkeypatch):
     )
     children = branches[branches["parent_id"] > 0]
     assert np.array_equal(branches["tree_id"][children["parent_id"]], children["tree_id"])
+
+
+def test_tiles_agree_with_one_run_on_scanned_pines_on_a_slope(shared_data, tmp_path):
+    pines = laspy.read(shared_data / "plots" / "pine_steep.laz")
+    pines[np.arange(0, len(pines), 6)].write(tmp_path / "pines.las")
+    whole = forestseg.run(tmp_path / "pines.las", QUICK)
+    forestseg.run(tmp_path / "pines.las", QUICK | {"tiling.points": 440_000}, output=tmp_path)
+    tiled = forestseg.load(tmp_path)
+    scores = score_instances(*(torch.tensor(one.points["tree_id"]) for one in (whole, tiled)))
+    assert tiled.summary["tiles"] >= 3 and scores.f1 >= 0.98
+    theirs, ours = scores.pairs.numpy().T - 1
+    np.testing.assert_allclose(tiled.trees["dbh_cm"][ours], whole.trees["dbh_cm"][theirs], rtol=0, atol=0.2)
 
 
 class StemsInSight:
