@@ -16,6 +16,7 @@ from forestseg.leafwood.component import require_counts
 from forestseg.leafwood.features.feature_set import FeatureSet
 from forestseg.training.augment import Augment
 from forestseg.training.datasets import Patches, Source, Steps, Stream, WholeTrees
+from forestseg.training.progress import progress_bar
 from forestseg.training.schedule import Schedule
 from forestseg.training.simulated import Simulated
 from forestseg.training.splits import Part, Roles
@@ -74,9 +75,12 @@ class TreeData(LightningDataModule):
             )
         self.schedule, self.seed = plan.schedule, plan.seed
         store = Store(self.cache, plan.features, plan.device)
+        groups = (roles.train, roles.validation, roles.test)
+        numbers = sorted({part.tree for parts in groups for part in parts})
+        with progress_bar() as bar:
+            stored = {n: store.original(self.trees[n]) for n in bar.track(numbers, description="features")}
         train, self.validation, self.testing = (
-            [Source(store.original(self.trees[part.tree]), part) for part in parts]
-            for parts in (roles.train, roles.validation, roles.test)
+            [Source(stored[part.tree], part) for part in parts] for parts in groups
         )
         used = [*train, *self.validation, *self.testing]
         warn_inverted(
@@ -97,9 +101,10 @@ class TreeData(LightningDataModule):
                 "augment.copies=0 and augment.bare_copies=0."
             )
         real = list(train)
-        for source in train:
-            copies = store.copies(self.trees[source.part.tree], augment, bare)
-            real += [replace(source, stored=copy) for copy in copies]
+        with progress_bar() as bar:
+            for source in bar.track(train, description="augmented copies"):
+                copies = store.copies(self.trees[source.part.tree], augment, bare)
+                real += [replace(source, stored=copy) for copy in copies]
         simulated = [
             Source(store.copies(tree, augment, [False])[0], Part(-1)) for tree in plan.simulated.grow()
         ]

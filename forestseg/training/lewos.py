@@ -1,7 +1,6 @@
 """The LeWoS data set of Wang, Momo Takoudjou and Casella: 61 tropical trees with leaf and wood labels."""
 
 import re
-import shutil
 import urllib.request
 import zipfile
 from http.client import HTTPException
@@ -11,6 +10,7 @@ from urllib.error import URLError
 from forestseg.errors import UserError
 from forestseg.io.atomic import atomic_path, check_output
 from forestseg.training.data import TreeData
+from forestseg.training.progress import progress_bar
 from forestseg.training.trees import Labels, TreeFile
 
 ARCHIVE = "LabelledPC.zip"
@@ -85,8 +85,14 @@ def _fetch(url: str, archive: Path) -> None:
     check_output(archive)
     with atomic_path(archive) as temporary:
         try:
-            with urllib.request.urlopen(url, timeout=_TIMEOUT_S) as response, temporary.open("wb") as file:
-                shutil.copyfileobj(response, file, 1 << 20)
+            with (
+                urllib.request.urlopen(url, timeout=_TIMEOUT_S) as response,
+                temporary.open("wb") as file,
+                progress_bar() as bar,
+            ):
+                task = bar.add_task(ARCHIVE, total=response.length)
+                while piece := response.read(1 << 20):
+                    bar.advance(task, file.write(piece))
         except (URLError, HTTPException, TimeoutError, ConnectionError) as error:
             raise UserError(
                 f"Cannot download {url} ({error}): try again, or fetch it yourself and save it as {archive}."
