@@ -88,16 +88,16 @@ CONFIGS = [
 @pytest.mark.parametrize("words", CONFIGS)
 def test_the_cuda_path_stays_on_its_device_and_agrees_with_the_cpus(words):
     with torch.no_grad():
-        expected = analyse(plot(1), stages_of(words))
+        expected = analyse(plot(2), stages_of(words))
     assert expected.points["tree_id"].any()
-    assert_same_trees(on_standin(words, 1)[0], expected)
+    assert_same_trees(on_standin(words, 2)[0], expected)
 
 
 @pytest.mark.parametrize("words", CONFIGS[:3])
 def test_calls_and_synchronisations_do_not_grow_with_the_number_of_trees(words):
-    (_, few, *_), (analysis, many, *_) = on_standin(words, 1), on_standin(words, 9)
+    (_, few, *_), (analysis, many, *_) = on_standin(words, 2), on_standin(words, 9)
     assert analysis.points["tree_id"].max() >= 9
-    # A loop over trees would multiply a count by up to 9. Loops that run until they converge vary a little,
+    # A loop over trees would multiply a count by up to 4.5. Loops that run until they converge vary a little,
     # and thinning takes a second batch of rounds if one copy lies less luckily among the voxels.
     grown = {
         name: (few[name], counts)
@@ -110,7 +110,7 @@ def test_calls_and_synchronisations_do_not_grow_with_the_number_of_trees(words):
 
 @pytest.mark.parametrize("words", CONFIGS)
 def test_only_bounds_and_constants_pass_between_host_and_device(words):
-    assert 0 < on_standin(words, 1)[3] <= 128
+    assert 0 < on_standin(words, 2)[3] <= 128
 
 
 def test_every_operator_has_a_cuda_kernel_by_pytorchs_own_table():
@@ -123,27 +123,27 @@ def test_every_operator_has_a_cuda_kernel_by_pytorchs_own_table():
         if "structured_delegate" in entry or any(key.startswith(("CUDA", "Composite")) for key in keys):
             on_cuda.add(re.split(r"[.(]", entry["func"])[0])
     assert "histogram" not in on_cuda
-    assert set().union(*(on_standin(words, 1)[2] for words in CONFIGS)) <= on_cuda
+    assert set().union(*(on_standin(words, 2)[2] for words in CONFIGS)) <= on_cuda
 
 
 def test_running_out_of_memory_in_chunks_changes_no_tree():
-    cloud, stages = plot(1), stages_of("")
+    cloud, stages = plot(2), stages_of("")
     with torch.no_grad(), use_backend("tensor"), gpu_sized_chunks(), Unruly(shortage_rate=0.1) as gpu:
         found = analyse(cloud, stages)
     assert gpu.shortages > 20
-    assert_same_trees(found, on_standin("", 1)[0])
+    assert_same_trees(found, on_standin("", 2)[0])
 
 
 def test_torch_cluster_finds_the_same_trees(device):
     pytest.importorskip("torch_cluster")
     pytest.importorskip("torch_scatter")
     with torch.no_grad(), use_backend("torch_cluster"):
-        found = analyse(plot(1).to(device), stages_of(""))
-    assert_same_trees(found, on_standin("", 1)[0])
+        found = analyse(plot(2).to(device), stages_of(""))
+    assert_same_trees(found, on_standin("", 2)[0])
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 @pytest.mark.parametrize("words", CONFIGS)
 def test_a_gpu_finds_the_same_trees(words):
     with torch.no_grad():
-        assert_same_trees(analyse(plot(1).to("cuda"), stages_of(words)), on_standin(words, 1)[0])
+        assert_same_trees(analyse(plot(2).to("cuda"), stages_of(words)), on_standin(words, 2)[0])
