@@ -74,11 +74,14 @@ def _run(cloud: PointCloud, runner: Runner, with_trees: bool, step: Step) -> Lab
 
 
 def _saved(path: Path, reference: PointCloud, runner: Runner, settings: ScoreSettings) -> Labels:
-    measurements = {}
+    measurements: Measurements = {}
     if path.is_dir():
         result = load(path)
         cloud, trees = result.cloud, result.trees.set_index("tree_id")
-        measurements = {column: trees[column].astype(float).to_dict() for column in MEASUREMENTS}
+        measurements = {
+            column: dict(zip(trees.index, trees[column].astype(float), strict=True))
+            for column in MEASUREMENTS
+        }
     else:
         cloud = read(path, **{**runner.config["read"], "columns": None})
     if len(cloud) != len(reference) or not _same_points(cloud, reference):

@@ -55,9 +55,9 @@ def find_axes(trees: Trees, min_radius: float, max_radius: float, noise: float) 
     weight = uprightness(coarse, 16, blocks.batch).pow_(4).clamp_(min=0.01)[blocks.inverse]
     keep = ((step >= 0) & (step < _SLICES)).nonzero()[:, 0]
     xy, section = points[keep, :2], (tree * _SLICES + step)[keep]
-    bounds = [xy.new_full((count * _SLICES,), radius) for radius in (min_radius, max_radius)]
+    least, most = (xy.new_full((count * _SLICES,), radius) for radius in (min_radius, max_radius))
     # A level slice smears a leaning stem, so it gets more slack than a true cross-section.
-    circles = search_circles(xy, weight[keep], section, *bounds, noise=1.5 * noise)
+    circles = search_circles(xy, weight[keep], section, least, most, 1.5 * noise)
     rings = settle_rings(xy, section, circles, 1.5 * noise, rounds=2)
     rise = (torch.arange(_SLICES, device=xyz.device) + 0.5) * thickness
     start, slant, radius = _agree(rings, rise, count)

@@ -93,8 +93,9 @@ def _crowns(belief: Tensor, claims: Claims) -> Tensor:
     won_near, offered_near = (functional.avg_pool2d(grid, 3, 1, 1) for grid in (won, offered))
     layer = won.sum(2)
     total = layer.sum(1, keepdim=True) + 1
+    below = layer @ layer.new_ones(claims.layers, claims.layers).triu()  # cumsum varies on CUDA
     by_layer = torch.stack(
-        [layer / (layer.amax(1, keepdim=True) + 1), layer.cumsum(1) / total, total.log().expand_as(layer)], 2
+        [layer / (layer.amax(1, keepdim=True) + 1), below / total, total.log().expand_as(layer)], 2
     ).flatten(0, 1)[claims.layer]
     columns = [
         belief,
