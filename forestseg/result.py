@@ -133,7 +133,7 @@ def write_products(result: Result, new: Path, journal: Journal) -> Result:
     with journal.step("tables"):
         for name, table in result.tables.items():
             if name != _VOXELS:
-                io.write_table(new / f"{name}.csv", dict(table.items()))
+                io.write_table(new / f"{name}.csv", {column: table[column] for column in table.columns})
         for name, raster in result.rasters.items():
             io.write_raster(new / f"{name}.tif", raster, result.cloud, elevation=name == "terrain")
         write_config(result.config, new / "config.yaml")

@@ -50,10 +50,10 @@ def quote(text: str) -> str:
 def protect_path(word: str, multirun: bool = False) -> str:
     """Quote the value of a path-valued key. In a multirun, commas separate paths unless the whole exists."""
     parts = split_word(word)
-    if parts is None or parts[2] is None or not is_path_key(parts[1]):
+    if parts is None or not is_path_key(parts[1]):
         return word
     prefix, key, value = parts
-    if value in ("null", "true", "false"):
+    if value is None or value in ("null", "true", "false"):
         return word
     if os.path.lexists(os.path.expanduser(value)):
         paths = [value]

@@ -33,8 +33,8 @@ def read_npy(path: Path, options: ReadOptions) -> list[Part]:
         elif values.ndim == 1:
             fields[name] = values.astype("f8") if values.itemsize > 8 else values
         else:
-            names = _TRIPLES[name] if name in _TRIPLES and values.shape[1] == 3 else None
-            names = names or tuple(f"{name}_{n + 1}" for n in range(min(values.shape[1], _MAX_COLUMNS)))
+            numbered = [f"{name}_{n + 1}" for n in range(min(values.shape[1], _MAX_COLUMNS))]
+            names = _TRIPLES[name] if name in _TRIPLES and values.shape[1] == 3 else numbered
             fields |= zip(names, values.T, strict=False)
     if len({len(values) for values in fields.values()}) > 1:
         raise UserError(f"The arrays in {path} differ in length: save one value of each for every point.")

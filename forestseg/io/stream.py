@@ -178,7 +178,8 @@ class _Tally:
     """How often each value of an axis occurs, which gives its median without holding every point."""
 
     def __init__(self) -> None:
-        self._values, self._counts = np.empty(0), np.empty(0)
+        self._values: np.ndarray = np.empty(0)
+        self._counts: np.ndarray = np.empty(0, np.int64)
         self._low, self._high, self._rounded = np.inf, -np.inf, False
 
     def add(self, values: np.ndarray) -> None:
@@ -188,7 +189,7 @@ class _Tally:
             new, counts = np.unique(values[start : start + CHUNK_POINTS], return_counts=True)
             joined = np.concatenate([self._values, new])
             self._values, place = np.unique(joined.round(4) if self._rounded else joined, return_inverse=True)
-            self._counts = np.bincount(place, np.concatenate([self._counts, counts]))
+            self._counts = np.bincount(place, np.concatenate([self._counts, counts])).astype(np.int64)
 
     def ends(self, factor: float) -> tuple[float, float, float]:
         """The least, the lower median and the greatest of the values times `factor`."""

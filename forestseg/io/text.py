@@ -71,7 +71,7 @@ def number_style(cells: list[str], options: ReadOptions) -> tuple[str, bool]:
         other = "," if options.decimal == "." else "."
         return options.decimal, other not in proven_marks(cells)
     # Coordinates have decimals, so a lone kind of mark is the decimal one.
-    marks = proven_marks(cells) or set(map(doubtful_mark, cells))
+    marks = proven_marks(cells) or {mark for cell in cells if (mark := doubtful_mark(cell))}
     decimal, other = (",", ".") if "," in marks and "." not in marks else (".", ",")
     return decimal, groups_with(cells, other)
 

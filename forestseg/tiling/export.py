@@ -50,7 +50,7 @@ def write_points(stream: Stream, store: Store, path: Path) -> None:
 def write_voxels(stream: Stream, tasks: Sequence[Task], columns: Sequence[str], path: Path) -> None:
     """Write the voxels that the last pass left in each tile's folder."""
     corners = {name: np.zeros(2, shelf.get(tasks[0].folder, name).dtype) for name in columns}
-    corners |= dict(zip("xyz", np.float32([stream.low - 1, stream.high + 1]).T, strict=True))
+    corners |= dict(zip("xyz", np.array([stream.low - 1, stream.high + 1], np.float32).T, strict=True))
     like, unit = _as_part(path, voxel_cloud(corners, stream.sample)), stream.sample.frame.unit
     with open_writer(path, [like], {}, unit, _VOXEL_DECIMALS) as writer:
         for task in tasks:

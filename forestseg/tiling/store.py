@@ -67,7 +67,8 @@ class Store:
             if max(box.west, around.west) < min(box.east, around.east) and (
                 max(box.south, around.south) < min(box.north, around.north)
             ):
-                first, last = self.column(POINTS, chunk, "x").searchsorted(np.float32([box.west, box.east]))
+                sides = np.array([box.west, box.east], np.float32)
+                first, last = self.column(POINTS, chunk, "x").searchsorted(sides)
                 y = self.column(POINTS, chunk, "y")[first:last]
                 rows[chunk] = (first + np.flatnonzero((y >= box.south) & (y < box.north))).astype(np.int32)
         return Selection(self, rows)

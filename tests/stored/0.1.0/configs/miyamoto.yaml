@@ -43,6 +43,7 @@ segmentation:
   rise_cost: 0.6
   min_height: 3.0
   stem_height: 1.5
+  checkpoint: crowns
 dbh:
   _target_: forestseg.measure.sections.SectionDiameters
   breast_height: 1.3

@@ -47,6 +47,7 @@ segmentation:
   rise_cost: 1.0
   min_height: 1.2
   stem_height: 0.5
+  checkpoint: crowns
 dbh:
   _target_: forestseg.measure.sections.SectionDiameters
   breast_height: 1.3
