@@ -74,7 +74,7 @@ def _run(cloud: PointCloud, runner: Runner, with_trees: bool, step: Step) -> Lab
 
 
 def _saved(path: Path, reference: PointCloud, runner: Runner, settings: ScoreSettings) -> Labels:
-    measurements: Measurements = {}
+    measurements: dict[str, dict[int, float]] = {}
     if path.is_dir():
         result = load(path)
         cloud, trees = result.cloud, result.trees.set_index("tree_id")

@@ -20,11 +20,16 @@ _MAX_FOOT_GAP = 6.0  # a tree that starts higher has no stem to follow to the gr
 
 
 class Axes(NamedTuple):
-    """(T, 3) feet and unit directions, and (T,) radii that are NaN where no stem was found."""
+    """(T, 3) feet and unit directions, and (T,) radii that are NaN where no stem was found.
+
+    `anchor` is a (T, 3) point on each axis that stays put when the terrain moves a little, as it does from tile
+    to tile. Sections are cut from there, since other cuts through a poorly seen stem give other rings.
+    """
 
     foot: Tensor
     direction: Tensor
     radius: Tensor
+    anchor: Tensor
 
 
 def ring_trust(rings: Rings) -> Tensor:
@@ -50,7 +55,10 @@ def find_axes(trees: Trees, min_radius: float, max_radius: float, noise: float) 
     # Slices are level, so each tree takes the ground's z under its lowest point.
     bottom = segment_argmax(base - points[:, 2], tree, count)
     level = torch.cat([base, base.new_zeros(1)])[bottom] + floor + _LOWEST
+    level = (level / thickness).round() * thickness
     step = ((points[:, 2] - level[tree]) / thickness).floor().long()
+    within = (step <= _SLICES).nonzero()[:, 0]
+    points, tree, step = points[within], tree[within], step[within]
     coarse, blocks = voxel_downsample(points, 0.06, tree)
     weight = uprightness(coarse, 16, blocks.batch).pow_(4).clamp_(min=0.01)[blocks.inverse]
     keep = ((step >= 0) & (step < _SLICES)).nonzero()[:, 0]
@@ -62,12 +70,12 @@ def find_axes(trees: Trees, min_radius: float, max_radius: float, noise: float) 
     rise = (torch.arange(_SLICES, device=xyz.device) + 0.5) * thickness
     start, slant, radius = _agree(rings, rise, count)
 
-    foot = torch.cat([start, level[:, None]], 1)
+    anchor = torch.cat([start, level[:, None]], 1)
     direction = torch.cat([slant, slant.new_ones(count, 1)], 1).nan_to_num(0.0)
-    foot = torch.where(radius.isnan()[:, None], _stemless_feet(trees, lowest), foot)
+    foot = anchor = torch.where(radius.isnan()[:, None], _stemless_feet(trees, lowest), anchor)
     for _ in range(3):
         foot = foot + direction * (trees.terrain.sample(foot) - foot[:, 2])[:, None]
-    return Axes(foot, direction / direction.norm(dim=1, keepdim=True), radius)
+    return Axes(foot, direction / direction.norm(dim=1, keepdim=True), radius, anchor)
 
 
 def _agree(rings: Rings, rise: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:

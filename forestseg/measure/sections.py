@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from forestseg.errors import UserError, require_positive
-from forestseg.measure.axis import Axes, find_axes, ring_trust
+from forestseg.measure.axis import find_axes, ring_trust
 from forestseg.measure.taper import Frame, follow_stems, stem_volumes, thin_sections
 from forestseg.ops.fits import Circles, weighted_least_squares
 from forestseg.ops.rings import Rings, search_circles, settle_rings
@@ -49,10 +49,14 @@ class SectionDiameters:
         thickness = min(max(0.1, 4 * trees.spacing), 0.4)
         axes = find_axes(trees, self.min_diameter / 2, self.max_diameter / 2, noise)
         frame = Frame.along(axes.foot, axes.direction)
-        local, tree = frame.near_axis(trees, axes.radius)
-        offsets = torch.arange(-round(_BELOW / thickness), round(_ABOVE / thickness), device=local.device)
-        rings = self._rings(local, tree, axes, offsets, thickness, noise)
-        circle, error = _regress(rings, offsets * thickness, axes.radius, trees.count)
+        local, tree = Frame(axes.anchor, frame.basis).near_axis(trees, axes.radius)
+        raised = ((axes.anchor - axes.foot) * axes.direction).sum(1)
+        first = ((self.breast_height - _BELOW - raised) / thickness).round()
+        cuts = max(round((_BELOW + _ABOVE) / thickness), 1)
+        rings = _rings(local, tree, axes.radius, first.long(), cuts, thickness, noise)
+        offset = (first[:, None] + torch.arange(cuts, device=first.device)) * thickness
+        circle, error = _regress(rings, offset + (raised - self.breast_height)[:, None], axes.radius)
+        local[:, 2] += raised.index_select(0, tree)
 
         top = segment_max(trees.cloud.xyz[:, 2], trees.batch, trees.count)
         length = (top - axes.foot[:, 2]) / axes.direction[:, 2]
@@ -72,25 +76,26 @@ class SectionDiameters:
             sections=profile.table(frame),
         )
 
-    def _rings(
-        self, local: Tensor, tree: Tensor, axes: Axes, offsets: Tensor, thickness: float, noise: float
-    ) -> Rings:
-        """One ring for each tree and offset from breast height."""
-        cuts = len(offsets)
-        cut = ((local[:, 2] - self.breast_height) / thickness).round().long() - offsets[:1]
-        keep = ((cut >= 0) & (cut < cuts)).nonzero()[:, 0]
-        local, tree, cut = (values.index_select(0, keep) for values in (local, tree, cut))
-        keep = torch.hypot(local[:, 0], local[:, 1]) < (1.5 * axes.radius + 0.08).index_select(0, tree)
-        points, voxels = thin_sections(local[keep], _FINE_VOXEL, (tree * cuts + cut)[keep])
-        xy, radius = points[:, :2], axes.radius.repeat_interleave(cuts)
-        weight = xy.new_ones(len(xy))
-        circles = search_circles(xy, weight, voxels.batch, 0.6 * radius, 1.5 * radius, noise, 32, 96)
-        return settle_rings(xy, voxels.batch, circles, noise)
+
+def _rings(
+    local: Tensor, tree: Tensor, guess: Tensor, first: Tensor, cuts: int, thickness: float, noise: float
+) -> Rings:
+    """One ring for each tree and each of `cuts` sections, from its (T,) `first` up, near its (T,) radius."""
+    cut = (local[:, 2] / thickness).round().long() - first.index_select(0, tree)
+    keep = ((cut >= 0) & (cut < cuts)).nonzero()[:, 0]
+    local, tree, cut = (values.index_select(0, keep) for values in (local, tree, cut))
+    keep = torch.hypot(local[:, 0], local[:, 1]) < (1.5 * guess + 0.08).index_select(0, tree)
+    points, voxels = thin_sections(local[keep], _FINE_VOXEL, (tree * cuts + cut)[keep])
+    xy, radius = points[:, :2], guess.repeat_interleave(cuts)
+    circles = search_circles(
+        xy, xy.new_ones(len(xy)), voxels.batch, 0.6 * radius, 1.5 * radius, noise, 32, 96
+    )
+    return settle_rings(xy, voxels.batch, circles, noise)
 
 
-def _regress(rings: Rings, offset: Tensor, guess: Tensor, count: int) -> tuple[Circles, Tensor]:
-    """Each tree's circle at offset 0, and the (T,) expected error of its diameter."""
-    cuts = len(offset)
+def _regress(rings: Rings, offset: Tensor, guess: Tensor) -> tuple[Circles, Tensor]:
+    """Each tree's circle where its sections' (T, S) `offset` is 0, and the (T,) expected error of its DBH."""
+    count, cuts = offset.shape
     trust = ring_trust(rings).view(count, cuts)
     values = torch.cat([rings.centre, rings.radius[:, None]], 1).view(count, cuts, 3).nan_to_num(0.0)
     # Radii are first brought to breast height by the typical taper, from which the fit may then depart.
@@ -99,7 +104,7 @@ def _regress(rings: Rings, offset: Tensor, guess: Tensor, count: int) -> tuple[C
     ordered = radius.masked_fill(trust == 0, torch.nan).sort(1).values
     middle = ordered.gather(1, ((trust > 0).sum(1, keepdim=True) - 1).clamp(min=0) // 2)
     prior = trust / (1 + (offset / _NEAR).square())
-    design = torch.stack([torch.ones_like(offset), offset], 1).repeat(count, 1)
+    design = torch.stack([torch.ones_like(offset), offset], 2).view(-1, 2)
     tree = torch.arange(count, device=offset.device).repeat_interleave(cuts)
     residual = radius - middle
     for slack in (0.25, 0.15, 0.1):
@@ -133,7 +138,7 @@ def _regress(rings: Rings, offset: Tensor, guess: Tensor, count: int) -> tuple[C
         ]
     ).norm(dim=0)
     # A trunk that forks below breast height has no diameter there.
-    measured = (used.sum(1) >= 3) & (used & (offset >= 0)).any(1)
+    measured = (used.sum(1) >= 3) & (used & (offset > -0.05)).any(1)
     measured &= error < 0.01 + _MAX_ERROR * 2 * fit[:, 0, 2]
     circle = fit[:, 0].masked_fill(~measured[:, None], torch.nan)
     return Circles(circle[:, :2], circle[:, 2]), error.masked_fill(~measured, torch.nan)

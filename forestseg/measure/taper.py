@@ -44,7 +44,7 @@ class Frame:
                 offset[:, axis].addcmul(slant[:, axis].index_select(0, tree), offset[:, 2], value=-1)
                 for axis in (0, 1)
             )
-            limit = reach.index_select(0, tree).add_(offset[:, 2], alpha=_DRIFT)
+            limit = reach.index_select(0, tree).add_(offset[:, 2].clamp(min=0), alpha=_DRIFT)
             near = (x.square_().addcmul_(y, y).sqrt_() < limit).nonzero()[:, 0]
             tree, offset = tree.index_select(0, near), offset.index_select(0, near)
             terms = self.basis.flatten(1).index_select(0, tree).view(-1, 3, 3).mul_(offset[:, None])
