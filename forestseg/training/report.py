@@ -32,7 +32,7 @@ class Report:
 
     def figures(self) -> dict[str, float]:
         """`val_accuracy`, `val_miou`, `test_accuracy` and `test_miou`, as means over the trees."""
-        figures = {}
+        figures: dict[str, float] = {}
         for prefix, scored in (("val", self.validation), ("test", self.test)):
             if scored:
                 means = mean_scores([matrix for _, matrix in scored])

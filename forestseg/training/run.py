@@ -45,7 +45,7 @@ def train(config: DictConfig, folder: Path, resume: bool = False) -> Report:
             else:
                 run.data.assign(roles, run.plan)
                 # Only now are settings and data known to be sound. Under torchrun, every process comes here.
-                if number == 0 and rank_zero_only.rank == 0:
+                if number == 0 and rank_zero_only.rank == 0:  # type: ignore[attr-defined]
                     begin(folder, config, resume)
                 scores = run.train(roles, place)
             report.validation += scores.validation

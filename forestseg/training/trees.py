@@ -96,7 +96,7 @@ class TreeFile:
     def content(self) -> str:
         """A digest of the file's bytes, whatever its name and place."""
         with self._open() as stream:
-            return hashlib.file_digest(stream, "sha256").hexdigest()[:32]  # type: ignore[arg-type]
+            return hashlib.file_digest(stream, "sha256").hexdigest()[:32]  # type: ignore[call-overload]
 
     @property
     def key(self) -> str:
