@@ -42,6 +42,7 @@ class Method(NamedTuple):
 
 
 FOREST = Method("defaults", "preset=forest", FORESTS)
+PATHS_ALONE = Method("defaults", "preset=forest segmentation.checkpoint=null", FORESTS)
 ORCHARD = Method("defaults", "preset=orchard", PLOTS[3:])
 FROM_THE_AIR = Method("defaults", "preset=airborne", AIRBORNE + ISPRS)
 ITAKURA = Method("itakura", "preset=itakura", PLOTS + ISPRS)
@@ -53,7 +54,17 @@ SENDA_IN_LEAF = Method(
     "preset=senda dbh=none ground.max_height=0.3 segmentation.trunk_height=0.8 segmentation.attach=0.3",
     PLOTS[3:],
 )
-METHODS = (FOREST, ORCHARD, FROM_THE_AIR, ITAKURA, WATERSHED, AIR_WATERSHED, SENDA, SENDA_IN_LEAF)
+METHODS = (
+    FOREST,
+    PATHS_ALONE,
+    ORCHARD,
+    FROM_THE_AIR,
+    ITAKURA,
+    WATERSHED,
+    AIR_WATERSHED,
+    SENDA,
+    SENDA_IN_LEAF,
+)
 PARTS = tuple(dict.fromkeys(method.part for method in METHODS))
 
 # Quoted from the description of the reference data: measured by its authors, with each tool's defaults.
@@ -99,6 +110,7 @@ def tables(scores: Scores) -> Iterator[tuple[str, Rows]]:
     watershed = ("`segmentation=watershed`", [WATERSHED, AIR_WATERSHED])
     compared = [
         defaults,
+        ("`segmentation.checkpoint=null`", [PATHS_ALONE]),
         itakura,
         watershed,
         senda,

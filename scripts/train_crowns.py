@@ -2,7 +2,7 @@
 
     python scripts/train_crowns.py
 
-It learns from simulated stands alone, and takes about 15 minutes on one core.
+It learns from simulated stands alone, and takes about 20 minutes on one core.
 """
 
 import argparse
@@ -20,8 +20,8 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("-o", "--output", type=Path, default=SHIPPED)
-    parser.add_argument("--stands", type=int, default=110)
-    parser.add_argument("--steps", type=int, default=1500)
+    parser.add_argument("--stands", type=int, default=150)
+    parser.add_argument("--steps", type=int, default=2400)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     examples = [crowded_example(args.seed * args.stands + number) for number in range(args.stands)]

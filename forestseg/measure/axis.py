@@ -22,8 +22,8 @@ _MAX_FOOT_GAP = 6.0  # a tree that starts higher has no stem to follow to the gr
 class Axes(NamedTuple):
     """(T, 3) feet and unit directions, and (T,) radii that are NaN where no stem was found.
 
-    `anchor` is a (T, 3) point on each axis that stays put when the terrain moves a little, as it does from tile
-    to tile. Sections are cut from there, since other cuts through a poorly seen stem give other rings.
+    `anchor` is a (T, 3) point on each axis that stays put when the terrain moves a little, as it does between
+    tiles. Sections are cut from there, since other cuts through a poorly seen stem give other rings.
     """
 
     foot: Tensor

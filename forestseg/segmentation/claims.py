@@ -50,6 +50,7 @@ class Claims:
         tree: (C, K) int64 claimant, the present owner first; -1 pads.
         allowed: (C, K) bool, false for padding and for a rival's claim on a stem.
         features: (C, K, FEATURES).
+        prior: (C, K) log-odds from paths alone: for the present owner, and against a long way to the trunk.
         size: (C,) nodes in each clump.
         layer, ring: (C, K) int64 cell of the clump in its claimant's 1 m layers, and in their rings.
         trees, layers: the number of trees, and of layers for each.
@@ -62,6 +63,7 @@ class Claims:
     tree: Tensor
     allowed: Tensor
     features: Tensor
+    prior: Tensor
     size: Tensor
     layer: Tensor
     ring: Tensor
@@ -116,10 +118,11 @@ def stake_claims(graph: Graph, grown: Grown) -> Claims:
     outward = offset / reach[..., None].clamp(min=1e-3)
     spread = shape.values / (shape.values.sum(1, keepdim=True) + 1e-4)
     girth, height = grown.girth[tree], (spines.top - spines.bottom)[tree].clamp(min=1)
+    owns, detour = (claimant == owner[:, None]).float(), _behind((by_tie + 0.3).log(), 3)
     columns = [
-        (claimant == owner[:, None]).float(),
+        owns,
         _behind(from_foot, 12) / 4,
-        _behind((by_tie + 0.3).log(), 3),
+        detour,
         _behind((by_likeness + 0.3).log(), 3),
         (by_tie + 0.3).log().clamp(max=4) / 2,
         reach.clamp(max=8) / 2,
@@ -167,6 +170,7 @@ def stake_claims(graph: Graph, grown: Grown) -> Claims:
         tree=claimant,
         allowed=(claimant >= 0) & (~seed[:, None] | (claimant == owner[:, None])),
         features=torch.stack(columns, 2),
+        prior=owns - 2 * detour,
         size=size,
         layer=tree * layers + layer,
         ring=(reach / _RING_WIDTH).long().clamp_(max=RINGS - 1),

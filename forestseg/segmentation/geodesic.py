@@ -129,5 +129,6 @@ def _settle(graph: Graph, forest: Forest, points: Tensor, girth: Tensor, arbiter
     tree = (used.cumsum(0) - 1)[forest.tree[nodes]]
     claims = stake_claims(wooded, Grown(tree, flow[nodes], forest.seed[nodes], points[nodes], girth))
     with torch.no_grad():
-        winner = arbiter.to(flow.device)(claims)[-1].argmax(1, keepdim=True)
+        # The network knows only simulated stands, so the paths keep a say of their own.
+        winner = (arbiter.to(flow.device)(claims)[-1] + claims.prior).argmax(1, keepdim=True)
     return forest.tree.index_copy(0, nodes, claims.tree.gather(1, winner)[claims.member, 0])

@@ -74,12 +74,14 @@ def crowded_example(seed: int, trees: int = 10) -> Example:
 
 def _stand(random: np.random.Generator, trees: int) -> tuple[Tensor, Tensor, Tensor]:
     """(N, 3) points, their (N,) tree, and whether each is on its lowest stem."""
-    pure = random.random() < 0.6
+    pure = random.random() < 0.68
     girth = random.uniform(0.12, 0.22) if pure else random.uniform(0.16, 0.29)
-    side = math.sqrt(trees) * girth**0.7 * (random.uniform(6.5, 11.5) if pure else random.uniform(9, 15))
+    side = math.sqrt(trees) * girth**0.7 * (random.uniform(6.5, 12) if pure else random.uniform(9, 15))
     slope = random.uniform(0, 0.6) * (random.random() < 0.5)
     spacing, tuft = random.choice([0.025, 0.03, 0.03, 0.04]), random.uniform(0.2, 0.34)
-    species = random.choice(_KINDS, p=[0.86, 0.07, 0.07])
+    # In a real scan neighbours are seen alike, so in most pure stands the density tells nothing.
+    shared = int(random.integers(1 << 30)) if pure and random.random() < 0.8 else None
+    species = random.choice(_KINDS, p=[0.72, 0.16, 0.12])
     feet = np.zeros((0, 2))
     while len(feet) < trees:
         foot = random.uniform(0, side, 2)
@@ -88,15 +90,16 @@ def _stand(random: np.random.Generator, trees: int) -> tuple[Tensor, Tensor, Ten
     parts, stems = [], []
     for x, y in feet:
         kind = species if pure else random.choice(_KINDS, p=[0.2, 0.2, 0.6])
+        look = random if shared is None else np.random.default_rng(shared)
         dbh = min(max(girth * random.lognormal(0, 0.35), 0.06), 0.48)
         height = min(42 * dbh**0.6 * random.lognormal(0, 0.14 if pure else 0.25), 34)
         if kind == "tufted":
             radius = tuft if pure else random.uniform(0.12, 0.3)
-            points, on_stem = tufted_tree(random, dbh, height, radius, spacing)
+            points, on_stem = tufted_tree(random, dbh, height, radius, look.uniform(0.4, 0.9), spacing)
             xyz, stem = torch.from_numpy(points).float(), torch.from_numpy(on_stem)
         else:
-            xyz, stem = _simulated_tree(random, kind, dbh, height, spacing, pure)
-        xyz, stem = _as_scanned(random, xyz, stem & (xyz[:, 2] < _SEED_HEIGHT), pure)
+            xyz, stem = _simulated_tree(random, look, kind, dbh, height, spacing, pure)
+        xyz, stem = _as_scanned(random, look, xyz, stem & (xyz[:, 2] < _SEED_HEIGHT), pure)
         parts.append(xyz + torch.tensor([x, y, slope * x]).float())
         stems.append(stem)
     tree = torch.repeat_interleave(torch.tensor([len(part) for part in parts]))
@@ -108,7 +111,13 @@ def _draws(random: np.random.Generator, *shape: int) -> Tensor:
 
 
 def _simulated_tree(
-    random: np.random.Generator, kind: str, dbh: float, height: float, spacing: float, pure: bool
+    random: np.random.Generator,
+    look: np.random.Generator,
+    kind: str,
+    dbh: float,
+    height: float,
+    spacing: float,
+    pure: bool,
 ) -> tuple[Tensor, Tensor]:
     """(N, 3) points of a tree that has lost limbs and is blurred, and whether each is on its stem."""
     spec = TreeSpec(
@@ -117,7 +126,7 @@ def _simulated_tree(
         height=height,
         crown_radius=(6 if pure else 7) * dbh**0.7 * random.lognormal(0, 0.2 if pure else 0.3),
         crown_base=max(height * random.uniform(0.2 if pure else 0.1, 0.6 if pure else 0.78), 2.0),
-        foliage=0.0 if not pure and random.random() < 0.3 else random.uniform(0.7, 2),
+        foliage=0.0 if not pure and random.random() < 0.3 else look.uniform(0.7, 2),
     )
     simulated = simulate_tree(spec, seed=int(random.integers(1 << 30)), spacing=0.8 * spacing)
     xyz, fields = simulated.cloud.coordinates().float(), simulated.cloud.fields
@@ -134,30 +143,32 @@ def _simulated_tree(
     lost = _draws(random, len(parent)) < odds + (1 - odds) * side * random.uniform(0, 0.7)
     rows = ((branch == 0) | ~lost[branch]).nonzero()[:, 0]
     # Needles, twigs and wind blur the foliage and the thin wood.
-    blur = random.uniform(0, 0.07)
+    blur = look.uniform(0, 0.07) * (look.random() < 0.8)
     rows = torch.cat([rows, rows[~stem[rows]].repeat(int(blur / 0.025))])
     haze = torch.where(
-        leaf[rows] | (_draws(random, len(rows)) < random.uniform(0, 0.6) * up[rows]), 1, 0.3 * up[rows]
+        leaf[rows] | (_draws(random, len(rows)) < look.uniform(0, 0.6) * up[rows]), 1, 0.3 * up[rows]
     )
     return xyz[rows] + (_draws(random, len(rows), 3) - 0.5) * (3.4 * blur * haze)[:, None], stem[rows]
 
 
-def _as_scanned(random: np.random.Generator, xyz: Tensor, seed: Tensor, pure: bool) -> tuple[Tensor, Tensor]:
-    """Shade, thin, bend and turn a tree; the points of its (N,) bool `seed` all stay."""
+def _as_scanned(
+    random: np.random.Generator, look: np.random.Generator, xyz: Tensor, seed: Tensor, pure: bool
+) -> tuple[Tensor, Tensor]:
+    """Shade, thin, bend and turn a tree, keeping its (N,) bool `seed`. `look` draws how well it is seen."""
     height = float(xyz[:, 2].max())
     up = (xyz[:, 2] / height).clamp(0, 1)
     # Patches of some crowns are shaded from all scanners.
     patch = voxelize(xyz, random.uniform(0.15, 0.35))
-    lit = _draws(random, len(patch))[patch.inverse] > random.uniform(-0.3, 0.2) * up
+    lit = _draws(random, len(patch))[patch.inverse] > look.uniform(-0.3, 0.2) * up
     # The density differs from tree to tree, and from place to place within one.
-    waves = (xyz @ torch.tensor(random.normal(0, 1.5, (3, 4))).float()).sin().sum(1) * random.uniform(0, 0.3)
-    seen = random.uniform(0.7, 1.2) if pure else min(2 * 0.1 ** random.random(), 1)
-    seen = seen * (1 - random.uniform(0, 0.75) * up**2) * waves.exp()
+    waves = (xyz @ torch.tensor(random.normal(0, 1.5, (3, 4))).float()).sin().sum(1) * look.uniform(0, 0.25)
+    seen = look.uniform(0.7, 1.2) * random.lognormal(0, 0.08) if pure else min(2 * 0.1 ** random.random(), 1)
+    seen = seen * (1 - look.uniform(0, 0.75) * up**2) * waves.exp()
     kept = (lit & (_draws(random, len(xyz)) < seen)) | seed
     xyz, up, seed = xyz[kept], up[kept, None], seed[kept]
 
-    if random.random() < 0.6:  # thinned on a grid, which caps the density
-        xyz, voxels = voxel_downsample(xyz, random.uniform(0.025, 0.04))
+    if look.random() < 0.6:  # thinned on a grid, which caps the density
+        xyz, voxels = voxel_downsample(xyz, look.uniform(0.025, 0.04))
         up, seed = voxels.mean(up), voxels.mean(seed.float()) > 0.5
 
     bend = torch.tensor(random.normal(0, 0.022 * height, (2, 2))).float()

@@ -13,12 +13,13 @@ _UP = np.array([0.0, 0.0, 1.0])
 
 
 def tufted_tree(
-    random: np.random.Generator, dbh: float, height: float, tuft: float, spacing: float
+    random: np.random.Generator, dbh: float, height: float, tuft: float, fill: float, spacing: float
 ) -> tuple[Array, NDArray[np.bool_]]:
     """(N, 3) points of an upright tree at the origin, and whether each is on the stem.
 
     Args:
         tuft: radius of the balls of foliage.
+        fill: points in a ball, for each cube of `spacing` in the cube of its radius.
     """
     base, radius = height * random.uniform(0.2, 0.68), 6.2 * dbh**0.75 * random.lognormal(0, 0.2)
     limbs = int((height - base) * random.uniform(3.5, 8) * (0.25 / tuft) ** 0.7) + 4
@@ -49,13 +50,13 @@ def tufted_tree(
     twig *= (0.05 + 0.13 * length[bearing] * (1.6 - along))[:, None]
     middles = np.vstack([fork + twig, (height - tuft) * _UP])
 
-    filled = random.uniform(0.4, 0.9) * (tuft / spacing) ** 3 * random.lognormal(0, 0.4, len(middles))
+    filled = fill * (tuft / spacing) ** 3 * random.lognormal(0, 0.4, len(middles))
     owner = np.repeat(np.arange(len(middles)), (filled).astype(int))
     spray = _directions(random, len(owner)) * random.random((len(owner), 1)) ** 0.38
-    foliage = middles[owner] + spray * (tuft * random.lognormal(0, 0.15, len(middles)))[owner, None]
+    foliage = middles[owner] + spray * (tuft * random.lognormal(0, 0.18, middles.shape))[owner]
 
     thickness = 0.006 + 0.008 * length
-    limb = _spread(random, length * thickness * 5 / spacing**2)
+    limb = _spread(random, length * thickness * random.uniform(3, 10) / spacing**2)
     wood = on_limb(limb, random.random(len(limb))) + _directions(random, len(limb)) * thickness[limb, None]
     stick = _spread(random, np.linalg.norm(twig, axis=1) * random.uniform(0.2, 1) / spacing)
     twigs = fork[stick] + twig[stick] * random.random((len(stick), 1))

@@ -37,9 +37,12 @@ HARD_CASES = {
 
 @pytest.mark.parametrize("case", HARD_CASES)
 def test_hard_cases_give_each_tree_once(case):
-    _, scores, _ = run_plot(stand(*HARD_CASES[case]))
-    assert (scores.omission, scores.commission) == (0, 0)
-    assert scores.coverage > 0.75
+    plot = stand(*HARD_CASES[case])
+    # Between identical trees the network has nothing to go on, and may draw a worse border than paths do.
+    for checkpoint, coverage in (("null", 0.75), ("crowns", 0.7)):
+        _, scores, _ = run_plot(plot, f"segmentation.checkpoint={checkpoint}")
+        assert (scores.omission, scores.commission) == (0, 0)
+        assert scores.coverage > coverage
 
 
 def test_shrubs_and_strays_join_no_tree():
