@@ -7,8 +7,6 @@ Each score is kept in docs/accuracy.json as it is measured, and the parts that a
 """
 
 import argparse
-import json
-import re
 import sys
 from collections.abc import Iterator, Sequence
 from math import isnan
@@ -16,10 +14,11 @@ from pathlib import Path
 from statistics import fmean
 from typing import NamedTuple
 
+from pages import keep_figures, kept_figures, table, update_page
+
 from forestseg.config.compose import compose
 from forestseg.errors import UserError, collect_warnings
 from forestseg.evaluation import evaluate
-from forestseg.io.atomic import atomic_path
 from forestseg.metrics.reference import read_field_data
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "accuracy.md"
@@ -82,8 +81,8 @@ QUOTED_GROUND = ["SMRF, as Pingel et al. report it (quoted)", "", "", "", "", "0
 
 def measure(data: Path, method: Method, cloud: str) -> dict[str, float | None]:
     """Score one method on one cloud, as `forestseg evaluate` does."""
-    table = data / f"{cloud}.csv"
-    field_data = read_field_data(table) if table.exists() else None
+    sheet = data / f"{cloud}.csv"
+    field_data = read_field_data(sheet) if sheet.exists() else None
     with collect_warnings():
         figures = evaluate(
             data / f"{cloud}.laz", compose("score", method.words.split()), field_data=field_data
@@ -152,16 +151,6 @@ def tables(scores: Scores) -> Iterator[tuple[str, Rows]]:
     yield "ground", [["kappa", *heads(PLOTS), "ISPRS, mean of 15"], *rows, QUOTED_GROUND]
 
 
-def with_tables(page: str, scores: Scores) -> str:
-    """The page with each table written between its `<!-- table NAME -->` and `<!-- end -->`."""
-    for name, (head, *rows) in tables(scores):
-        lines = "".join(f"| {' | '.join(row)} |\n" for row in [head, ["---"] * len(head), *rows])
-        page, found = re.subn(rf"(?s)(?<=<!-- table {name} -->\n).*?(?=<!-- end -->)", f"\n{lines}\n", page)
-        if found != 1:
-            raise UserError(f"The page must have one <!-- table {name} --> with its <!-- end -->.")
-    return page
-
-
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -184,22 +173,13 @@ def main(argv: Sequence[str] | None = None) -> None:
     for path in [args.page, *(args.data / f"{cloud}.laz" for _, cloud in jobs)]:
         if not path.is_file():
             parser.error(f"{path} does not exist")
-    cache = args.page.with_suffix(".json")
-
-    def kept() -> Scores:
-        return json.loads(cache.read_text(encoding="utf-8")) if cache.exists() else {}
-
     for method, cloud in jobs:
         print(f"{cloud}: {method.words}", file=sys.stderr)
-        figures, scores = measure(args.data, method, cloud), kept()
+        figures, scores = measure(args.data, method, cloud), kept_figures(args.page)
         scores.setdefault(method.words, {})[cloud] = figures
-        _write(cache, json.dumps(scores, indent=1, sort_keys=True) + "\n")
-    _write(args.page, with_tables(args.page.read_text(encoding="utf-8"), kept()))
-
-
-def _write(path: Path, text: str) -> None:
-    with atomic_path(path) as temporary:
-        temporary.write_text(text, encoding="utf-8")
+        keep_figures(args.page, scores)
+    for name, (head, *rows) in tables(kept_figures(args.page)):
+        update_page(args.page, name, table(head, rows))
 
 
 if __name__ == "__main__":

@@ -21,6 +21,9 @@ from pathlib import Path
 from typing import Any
 
 import psutil
+from pages import split_page, table, update_page
+
+from forestseg.errors import UserError
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 PLOT, CLOUD = DATA / "plots" / "pine_flat.laz", DATA / "scans" / "tls_pine_no_ground.laz"
@@ -220,22 +223,6 @@ def machine(device: str) -> str:
     return f"{words}."
 
 
-def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])
-
-
-def markers(part: str) -> tuple[str, str]:
-    return f"<!-- benchmark {part} -->", f"<!-- end of {part} -->"
-
-
-def update_page(page: Path, part: str, text: str) -> None:
-    """Put the text between the part's two markers."""
-    start, end = markers(part)
-    before, _, rest = page.read_text(encoding="utf-8").partition(start)
-    after = rest.partition(end)[2]
-    page.write_text(f"{before}{start}\n{text}\n{end}{after}", encoding="utf-8")
-
-
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("device", nargs="?", default="device=cpu", help="device=cpu (default) or device=cuda")
@@ -256,8 +243,10 @@ def parse_arguments() -> argparse.Namespace:
         if part in args.parts and not path.is_file():
             parser.error(f"{path} does not exist: name a scan of your own with {option}")
     for part in args.parts if args.update else ():
-        if not args.update.is_file() or not all(m in args.update.read_text("utf-8") for m in markers(part)):
-            parser.error(f"{args.update} is not a page with {' and '.join(markers(part))} in it")
+        try:
+            split_page(args.update, part)
+        except UserError as error:
+            parser.error(str(error))
     if unknown := set(args.parts) - set(PARTS):
         parser.error(f"the parts are {', '.join(PARTS)}, not {', '.join(unknown)}")
     if args.repeats < 1:

@@ -22,6 +22,7 @@ from pathlib import Path
 import laspy
 import numpy as np
 import psutil
+from pages import split_page, update_page
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "scale.md"
 HEADERS = {
@@ -136,12 +137,10 @@ def agreement_rows(label: str, plot: Path, settings: list[str], scratch: Path) -
 
 def write_rows(table: str, label: str, rows: list[str]) -> None:
     """Put the rows in one of the page's tables, in place of those with the same label."""
-    start, end, header = f"<!-- {table} -->\n", f"<!-- /{table} -->\n", HEADERS[table]
-    before, _, rest = PAGE.read_text(encoding="utf-8").partition(start)
-    inside, _, after = rest.partition(end)
+    header, (_, inside, _) = HEADERS[table], split_page(PAGE, table)
     old = [line for line in inside.splitlines() if line.startswith("| ") and line not in header]
     lines = [*header, *(line for line in old if not line.startswith(f"| {label} |")), *rows]
-    PAGE.write_text(before + start + "\n".join(lines) + "\n" + end + after, encoding="utf-8")
+    update_page(PAGE, table, "\n".join(lines))
 
 
 def main() -> None:

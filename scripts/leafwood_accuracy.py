@@ -7,10 +7,8 @@ Each part is kept in docs/leafwood.json as it is measured, and those that are no
 """
 
 import argparse
-import json
 import os
 import platform
-import re
 import sys
 import tempfile
 import time
@@ -19,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from pages import keep_figures, kept_figures, table, update_page
 from torch import Tensor
 from train_leafwood import RECIPES, follow_recipe
 
@@ -26,7 +25,6 @@ from forestseg import read
 from forestseg.config.build import build
 from forestseg.config.compose import compose
 from forestseg.errors import UserError
-from forestseg.io.atomic import atomic_path
 from forestseg.leafwood.checkpoint import load_classifier
 from forestseg.ops.segment import segment_argmin
 from forestseg.ops.voxel import voxelize
@@ -117,30 +115,17 @@ def main(argv: Sequence[str] | None = None) -> None:
     args = parser.parse_args(argv)
     if args.parts and not all((args.data / name).is_dir() for name in ("leafwood", "trees")):
         parser.error(f"{args.data} must hold the folders leafwood and trees")
-    store, others = PAGE.with_suffix(".json"), {"checks": check_default, "speed": time_models}
-
-    def kept() -> dict[str, Any]:
-        return json.loads(store.read_bytes()) if store.exists() else {}
-
+    others = {"checks": check_default, "speed": time_models}
     for part in args.parts:
         print(part, file=sys.stderr)
         figures = others[part](args.data) if part in others else cross_validate(part, args.data)
-        _save(store, json.dumps(kept() | {part: figures}, indent=1))
-    page = PAGE.read_text(encoding="utf-8")
-    for name, rows in tables(kept()).items():
-        rows.insert(1, ["---"] * len(rows[0]))
-        text = "\n".join("| " + " | ".join(row) + " |" for row in rows)
-        page = re.sub(rf"(?s)(<!-- table {name} -->).*?(<!-- end -->)", rf"\1\n\n{text}\n\n\2", page)
-    _save(PAGE, page.rstrip())
+        keep_figures(PAGE, kept_figures(PAGE) | {part: figures})
+    for name, (head, *rows) in tables(kept_figures(PAGE)).items():
+        update_page(PAGE, name, table(head, rows))
 
 
 def _share(mask: Tensor) -> float:
     return round(float(mask.float().mean()), 4)
-
-
-def _save(path: Path, text: str) -> None:
-    with atomic_path(path) as temporary:
-        temporary.write_bytes(f"{text}\n".encode())
 
 
 if __name__ == "__main__":

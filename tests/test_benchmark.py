@@ -15,17 +15,17 @@ def benchmark(*words):
 
 def test_a_part_rewrites_its_own_table_and_nothing_else(tmp_path):
     page = Path(shutil.copy(ROOT / "docs" / "performance.md", tmp_path))
-    before, after = page.read_text("utf-8").split("<!-- benchmark ops -->")
+    before, after = page.read_text("utf-8").split("<!-- table ops -->")
     np.save(tmp_path / "small.npy", np.random.default_rng(0).random((500, 3)))
     done = benchmark("--parts", "ops", "--cloud", tmp_path / "small.npy", "device=cpu", "--update", page)
     assert "`small.npy`, 500 points" in done.stdout
     assert "| 16 nearest neighbours | SciPy" in done.stdout
-    rest = after[after.index("<!-- end of ops -->") :]
-    assert page.read_text("utf-8") == f"{before}<!-- benchmark ops -->\n{done.stdout.strip()}\n{rest}"
+    rest = after[after.index("<!-- end -->") :]
+    assert page.read_text("utf-8") == f"{before}<!-- table ops -->\n\n{done.stdout.strip()}\n\n{rest}"
 
 
 def test_a_page_without_markers_is_refused_before_anything_is_timed(tmp_path):
     (tmp_path / "page.md").write_text("# Notes\n")
     done = benchmark("--parts", "counts", "--update", tmp_path / "page.md")
     assert (done.returncode, done.stdout) == (2, "")
-    assert "<!-- benchmark counts -->" in done.stderr
+    assert "<!-- table counts -->" in done.stderr
