@@ -16,6 +16,7 @@ from forestseg.measure.crown import measure_crowns
 from forestseg.measure.table import tree_table
 from forestseg.noise import far_points
 from forestseg.ops.raster import Raster
+from forestseg.ops.segment import segment_mean
 from forestseg.ops.spacing import point_spacing
 from forestseg.scene import Plot, Table, Trees
 from forestseg.stages import Stages
@@ -23,6 +24,8 @@ from forestseg.stages import Stages
 OTHER_VEGETATION, GROUND, TREE, NOISE = 3, 2, 5, 7
 # These two only choose the wording of a warning.
 _FEW_POINTS, _LOW_VEGETATION = 100, 1.5
+_BARE_WOOD = 0.8  # a tree with a greater share of wood shows next to no leaves ...
+_BARE_TREES = 0.25  # ... and a greater share of such trees brings a warning
 OTHER_PRESETS = "Low trees need preset=orchard, and a cloud from the air preset=airborne."
 
 Step = Callable[[str], AbstractContextManager[object]]
@@ -186,6 +189,7 @@ def measure_trees(
             with step("leafwood"):
                 probability = stages.leafwood(trees.cloud, trees.batch)
         points["wood_probability"] = probability
+        _warn_of_bare_trees(trees, is_wood(probability))
         if stages.branches is not None:
             with step("branches"):
                 branches = stages.branches(trees, is_wood(probability), stems)
@@ -205,6 +209,15 @@ def spread(values: Tensor, rows: Tensor, count: int) -> Tensor:
 
 def _rows_of(mask: Tensor) -> Tensor:
     return mask.nonzero()[:, 0]
+
+
+def _warn_of_bare_trees(trees: Trees, wood: Tensor) -> None:
+    bare = segment_mean(wood.float(), trees.batch, trees.count) > _BARE_WOOD
+    if int(bare.sum()) > _BARE_TREES * trees.count:
+        warn(
+            "Many of the trees show next to no leaves. If they are in leaf, their crowns are too sparsely "
+            "scanned, and their leaf area and the LAI are far too low."
+        )
 
 
 def _why_no_trees(plot: Plot, sparse: bool) -> str:

@@ -119,5 +119,7 @@ def _cell(value: Any) -> str:
         return f"{int(value):,}"
     if isinstance(value, Real):
         number = float(value)
+        if 0 < abs(number) < 0.005:
+            return f"{number:.2g}"
         return "" if math.isnan(number) else f"{number:,.1f}" if abs(number) >= 100 else f"{number:z.3f}"
     return "" if value is None else str(value)

@@ -26,6 +26,7 @@ _PIT_SUPPORT, _PIT_NEIGHBOURS = 3, 32
 _THRESHOLD_SIGMAS = 3.5
 _MIN_THRESHOLD = 0.04  # ... and at least the relief that a grid cannot follow.
 _SCATTER_POINTS = 6  # the terrain follows the points of a sparser cell too closely to show their scatter
+_OVERHANG = 3.0  # metres above a 45° slope from the nearest smooth ground
 _REFINE_VOXEL = 0.04  # evens out density, so that a stem's foot does not outvote the ground around it
 
 
@@ -74,6 +75,7 @@ class Smrf:
         relief = lows.xyz[:, 2] - plane_height(plane, lows.xyz)
         keep = ~self._pits(lows, relief)
         keep &= ~self._objects(grid.inpaint(lows.image(relief, keep))).view(-1)[lows.cell]
+        keep &= ~_overhangs(lows, relief, keep & sheet)
         terrain, threshold = stretch(lows, keep, plane), xyz.new_tensor(self.threshold)
         if self.refine:
             terrain, threshold = self._refined(xyz, terrain)
@@ -138,3 +140,15 @@ class Smrf:
             else:
                 band = band / 2
         return terrain, band
+
+
+def _overhangs(lows: Lows, relief: Tensor, sure: Tensor) -> Tensor:
+    """(L,) bool: the lowest points that hang far above the nearest of those that are `sure` to be ground.
+
+    Where a crown juts out beyond the scanned ground, inpainting widens it into a plateau that no disk opens.
+    """
+    rows = sure.nonzero()[:, 0]
+    if not len(rows):
+        return torch.zeros_like(sure)
+    near = knn(lows.xyz[rows, :2], 1, lows.xyz[:, :2].contiguous())
+    return relief - relief[rows[near.index[:, 0]]] > _OVERHANG + near.distance[:, 0]

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from forestseg.errors import warn
 from forestseg.ground.sparse import is_sparse_and_wide, widened
 from forestseg.ops import grid
 from forestseg.ops.raster import Raster, rasterize
@@ -14,6 +15,7 @@ from forestseg.scene import Plot, Table
 
 _MAX_HOLE = 2.0  # gaps in the scan up to twice this wide, such as shadows, count as scanned
 _COVER_HEIGHT = 2.0  # vegetation this tall counts as canopy
+_FEW_MEASURED = 0.75  # a smaller share of trees with a DBH brings a warning
 
 
 class Surfaces(NamedTuple):
@@ -52,21 +54,26 @@ def map_surfaces(plot: Plot) -> Surfaces:
 def stand_figures(trees: Table, canopy: Raster) -> dict[str, float]:
     """Figures for the whole scanned area, from the tree table; NaN where there is nothing to measure.
 
-    Basal area and mean DBH count the stems that have a DBH.
+    Basal area and mean DBH count the stems that have a DBH. A cloud cut to one tree has none per hectare.
     """
     cells = canopy.values.isfinite().sum()
     hectares = cells * canopy.cell**2 / 1e4
     dbh = trees["dbh_cm"]
+    stand = hectares.masked_fill(trees["at_edge"][0].bool(), torch.nan) if len(dbh) == 1 else hectares
     measured = dbh.isfinite().sum()
     basal_area = (math.pi * (dbh / 200) ** 2).nansum()
     figures: dict[str, Tensor] = {
         "area_ha": hectares,
-        "stems_per_ha": len(dbh) / hectares,
-        "basal_area_m2_per_ha": basal_area.masked_fill((measured == 0) & (len(dbh) > 0), torch.nan)
-        / hectares,
+        "stems_per_ha": len(dbh) / stand,
+        "basal_area_m2_per_ha": basal_area.masked_fill((measured == 0) & (len(dbh) > 0), torch.nan) / stand,
         "mean_dbh_cm": dbh.nanmean(),
         "mean_height_m": trees["height_m"].nanmean(),
         "canopy_cover": (canopy.values >= _COVER_HEIGHT).sum() / cells,
     }
+    if 0 < int(measured) < _FEW_MEASURED * len(dbh):
+        warn(
+            f"Only {int(measured)} of the {len(dbh)} trees have a DBH; "
+            "basal area and mean DBH leave out the rest."
+        )
     values = dict(zip(figures, torch.stack(list(figures.values())).tolist(), strict=True))
     return {"trees": len(dbh), "trees_with_dbh": int(measured), **values}

@@ -10,7 +10,7 @@ from forestseg.errors import UserError, require_positive, warn
 from forestseg.measure.no_stems import NoStems
 from forestseg.ops.components import euclidean_clusters
 from forestseg.ops.fits import Ellipses, fit_ellipses
-from forestseg.ops.segment import segment_argmax, segment_count, segment_max, segment_mean
+from forestseg.ops.segment import segment_argmax, segment_count, segment_max, segment_mean, segment_min
 from forestseg.ops.voxel import voxel_downsample
 from forestseg.scene import Stems, Trees
 
@@ -49,6 +49,9 @@ class EllipseDiameter:
         missing = ~(
             (segment_count(tree, count) >= self.min_points) & (arc >= self.min_arc) & (ellipses.minor > 0)
         )
+        # A patch of bark that does not run through the slab is a fragment of a trunk, and fits anything.
+        span = segment_max(points[:, 2], tree, count) - segment_min(points[:, 2], tree, count)
+        missing |= span < (self.top - self.bottom) / 2
         if count and trees.spacing > self.distance / 2:
             warn(
                 f"The points are {100 * trees.spacing:.1f} cm apart, so clusters at dbh.distance="

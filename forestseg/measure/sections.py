@@ -18,7 +18,7 @@ _BELOW, _ABOVE = 0.8, 1.8  # sections are cut from this far below breast height 
 _NEAR = 0.35  # sections count less the further they are from breast height, on this scale
 _TYPICAL_TAPER = 0.05  # share of its radius that a stem loses in a metre near breast height
 _BARK_RELIEF = 0.015  # of the radius
-_MAX_ERROR = 0.13  # a diameter that is expected to be off by more than this share is a guess
+_MAX_ERROR = 0.1  # a diameter that is expected to be off by more than this share is a guess
 _HALF_QUALITY_ERROR = 0.01  # an expected error of this much gives the quality 0.5
 
 

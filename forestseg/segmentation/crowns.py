@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from forestseg.errors import UserError, require_positive
+from forestseg.errors import UserError, require_positive, warn
+from forestseg.ops.fits import weighted_least_squares
 from forestseg.ops.grid import dilate
 from forestseg.ops.neighbours import knn
 from forestseg.ops.raster import Raster, rasterize
@@ -15,6 +16,10 @@ from forestseg.scene import Plot
 from forestseg.segmentation.canopy_scale import canopy_scale
 from forestseg.segmentation.crown_centres import crown_centres
 
+# From the air, over this share of the vegetation's points is in its upper half, or they lie further apart.
+_TOP_HEAVY, _DENSE = 0.5, 0.06
+_FLANK_TILT = 0.2  # share of a flank's variance in height that one plane explains
+_FLANK_NEIGHBOURS, _FLANK_ROUNDS = 32, 3
 _VOXEL = 0.2  # evens out overlapping flight lines, and makes a drone's cloud look like an aircraft's
 _CANDIDATES = 8  # nearest crowns that a point chooses among
 _ROUNDS = 6  # of refitting the crowns; later ones move few points
@@ -56,7 +61,17 @@ class Crowns:
             raise UserError(f"segmentation.understory must be from 0 to under 1, but is {self.understory!r}.")
 
     def __call__(self, plot: Plot) -> Tensor:
-        return self.label(plot.cloud.xyz, plot.height.masked_fill(plot.ground.mask, 0))
+        height = plot.height.masked_fill(plot.ground.mask, 0)
+        low, high = (
+            (height > self.min_height).sum(),
+            (height > max(self.min_height, float(height.max()) / 2 if len(height) else 0)).sum(),
+        )
+        if plot.spacing < _DENSE and bool(high < _TOP_HEAVY * low):
+            warn(
+                "The cloud is dense and most of it lies low, as in a scan from the ground, but trees were "
+                "found from their crowns alone. preset=forest finds them from their stems."
+            )
+        return self.label(plot.cloud.xyz, height)
 
     def label(self, xyz: Tensor, height: Tensor) -> Tensor:
         """(N,) int64 tree of each of the (N, 3) points with (N,) heights above ground, or -1."""
@@ -70,6 +85,12 @@ class Crowns:
         width = scale.radius.with_values(squares.sqrt())
         centres = self._distinct(crown_centres(xyh, width, self.depth), width)
         crown = self._share_out(xyh, centres, width.sample(xyh))
+        for _ in range(_FLANK_ROUNDS):
+            flank = _flanks(xyh, crown, len(centres), width.sample(xyh))
+            if not bool(flank.any()):
+                break
+            centres = centres[~flank]
+            crown = self._share_out(xyh, centres, width.sample(xyh))
         is_tree = self._are_trees(xyh, crown, len(centres), scale.spacing.sample(xyh))
         return label.index_copy_(0, rows, crown.masked_fill(~is_tree[crown], -1)[voxels.inverse])
 
@@ -117,6 +138,18 @@ class Crowns:
             & (segment_count(crown, count) >= _MIN_POINTS)
             & (segment_sum(spacing.square(), crown, count) >= self.min_area)
         )
+
+
+def _flanks(xyh: Tensor, crown: Tensor, count: int, width: Tensor) -> Tensor:
+    """(count,) bool: the crowns that slope one way, up to higher foliage, as the sides of a hollow cone do."""
+    offset = xyh - segment_mean(xyh, crown, count)[crown]
+    slope = weighted_least_squares(offset[:, :2], offset[:, 2], crown, count, torch.ones_like(width))
+    explained = segment_sum((offset[:, :2] * slope[crown]).sum(1).square(), crown, count)
+    tilted = explained > _FLANK_TILT * segment_sum(offset[:, 2].square(), crown, count)
+    top = segment_argmax(xyh[:, 2], crown, count)
+    near = knn(xyh[:, :2].contiguous(), _FLANK_NEIGHBOURS, xyh[top, :2])
+    higher = (xyh[near.index, 2] > xyh[top, 2:]) & (near.distance < 2 * width[top, None])
+    return tilted & higher.any(1)
 
 
 def find_tree_tops(xyz: Tensor, height: Tensor, crowns: Crowns | None = None) -> Tensor:

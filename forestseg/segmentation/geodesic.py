@@ -22,6 +22,7 @@ from forestseg.segmentation.seeds import Seeds, find_seeds, rough_girths
 # A cloud is taken for one from the air if there is this much canopy (m²) for each stem that shows, and
 # stems show for less than this share of its crowns.
 _CANOPY_PER_STEM, _STEMS_PER_CROWN = 60.0, 0.15
+_STEM_SPACING = 0.2  # in a sparser cloud, what passes for a stem is mostly undergrowth
 
 
 @dataclass(frozen=True)
@@ -106,9 +107,11 @@ class Geodesic:
         canopy = int((rasterize(graph.xyz, graph.height, 1.0, "amax").values > self.min_height).sum())
         if canopy <= _CANOPY_PER_STEM * max(stems, 1):
             return None
-        label = Crowns(min_height=min(self.min_height, Crowns.min_height))(plot)
+        label = Crowns(min_height=min(self.min_height, Crowns.min_height)).label(
+            plot.cloud.xyz, plot.height.masked_fill(plot.ground.mask, 0)
+        )
         crowns = int((label.unique() >= 0).sum())
-        if stems >= _STEMS_PER_CROWN * crowns:
+        if stems >= (_STEMS_PER_CROWN if plot.spacing < _STEM_SPACING else 1) * crowns:
             return None
         warn(
             "Few of the crowns have a stem that shows, as in a scan from the air, so trees were found from "

@@ -5,8 +5,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from forestseg.errors import UserError
+from forestseg.errors import UserError, warn
+from forestseg.ops.components import voxel_components
+from forestseg.ops.segment import segment_max, segment_min
+from forestseg.ops.voxel import voxelize
 from forestseg.scene import Plot
+
+_STEM_BAND, _STEM_VOXEL = (0.4, 2.4), 0.25
+_MANY_STEMS = 2
 
 
 @dataclass(frozen=True)
@@ -38,4 +44,19 @@ class SingleTree:
     """Take all that is not ground as one tree."""
 
     def __call__(self, plot: Plot) -> Tensor:
+        if (stems := _count_stems(plot)) >= _MANY_STEMS:
+            warn(
+                f"The cloud was measured as one tree, but {stems} stems stand apart in it. "
+                "If it is a plot, use preset=forest."
+            )
         return -plot.ground.mask.long()
+
+
+def _count_stems(plot: Plot) -> int:
+    """How many separate things rise through the whole of the band."""
+    low, high = _STEM_BAND
+    rows = ((plot.height > low) & (plot.height < high)).nonzero()[:, 0]
+    voxels = voxelize(plot.cloud.xyz[rows], _STEM_VOXEL)
+    piece, height = voxel_components(voxels)[voxels.inverse], plot.height[rows]
+    span = segment_max(height, piece, len(voxels)) - segment_min(height, piece, len(voxels))
+    return int((span > high - low - _STEM_VOXEL).sum())

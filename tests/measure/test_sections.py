@@ -12,7 +12,7 @@ from forestseg.measure.crown import measure_crowns
 from forestseg.measure.sections import SectionDiameters
 from forestseg.ops.raster import Raster
 from forestseg.scene import Trees
-from forestseg.simulate import TreeSpec, simulate_plot
+from forestseg.simulate import TreeSpec, simulate_plot, simulate_tree
 from tests.plots import QUICK, run_plot
 
 
@@ -101,7 +101,9 @@ def test_a_cylindrical_crown_has_its_analytic_size(device):
 def test_stand_figures_follow_from_the_table_and_the_scanned_area():
     canopy = Raster(torch.tensor([[10.0, 0.5, 3.0, 0.0, torch.nan]]), 5.0, 0, 0)
     trees = {"dbh_cm": torch.tensor([20.0, 40.0, torch.nan]), "height_m": torch.tensor([9.0, 10.0, 11.0])}
-    assert stand_figures(trees, canopy) == pytest.approx(
+    with pytest.warns(forestseg.ForestsegWarning, match="Only 2 of the 3 trees have a DBH"):
+        figures = stand_figures(trees, canopy)
+    assert figures == pytest.approx(
         {
             "trees": 3,
             "trees_with_dbh": 2,
@@ -133,3 +135,11 @@ def test_the_real_pine_has_its_field_diameters(shared_data):
     stems = forestseg.run(shared_data / "trees" / "pine.laz", [*QUICK, "preset=tree"]).tables["stems"]
     found = np.interp([1.3, 3, 5, 8], stems.height_m, stems.diameter_cm)
     assert found == pytest.approx([25.3, 23.8, 21.05, 18.3], abs=1.0)
+
+
+def test_one_bare_tree_is_no_stand_and_is_said_to_be_bare():
+    tree = simulate_tree(TreeSpec("orchard", foliage=0.0), spacing=0.03)
+    summary = forestseg.run(tree.cloud, ["preset=tree", "branches=none", "volume=none"]).summary
+    assert summary["figures"]["stems_per_ha"] is summary["figures"]["basal_area_m2_per_ha"] is None
+    assert any("next to no leaves" in warning for warning in summary["warnings"])
+    assert not any("stems stand apart" in warning for warning in summary["warnings"])

@@ -104,3 +104,17 @@ def test_given_trees_are_renumbered_without_gaps():
     for field, message in (("halves", "whole numbers"), ("absent", "needs the field")):
         with pytest.raises(UserError, match=message):
             forestseg.run(cloud, [*QUICK, "segmentation=given", f"segmentation.field={field}"])
+
+
+def test_presets_for_other_clouds_say_so():
+    plot = stand(replace(SMALL, x=3, y=3, foliage=0.02), replace(SMALL, x=7, y=7, height=14.0, foliage=0.02))
+    for preset, words in (("tree", "2 stems stand apart"), ("airborne", "as in a scan from the ground")):
+        warnings = forestseg.run(plot.cloud, [*QUICK, f"preset={preset}"]).summary["warnings"]
+        assert any(words in warning and "preset=forest" in warning for warning in warnings)
+
+
+@pytest.mark.parametrize("name", ["LPine3", "SMaple"])
+def test_real_scans_from_the_air_are_recognised_and_stand_on_their_ground(shared_data, name):
+    result = forestseg.run(shared_data / "airborne" / f"{name}.laz", QUICK)
+    assert any("preset=airborne" in warning for warning in result.summary["warnings"])
+    assert np.ptp(result.trees.z) < 8

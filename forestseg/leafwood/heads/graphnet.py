@@ -18,6 +18,9 @@ from forestseg.ops.segment import segment_mean
 _VOTE_GAIN = 8.0
 # The vote starts at "in leaf", and stays there unless training shows bare trees.
 _FIRST_VOTE = -3.0
+# A sparsely scanned crown in leaf draws votes too, but less of it looks like wood voxel by voxel than of a
+# bare one. Below this share, the vote loses this many log-odds for each unit of it.
+_BARE_SHARE, _LEAFY_PENALTY = 0.9, 40.0
 
 
 class GraphNet(Network):
@@ -74,6 +77,8 @@ class GraphNet(Network):
         count = int(graph.batch[-1]) + 1
         doubt = _doubt(wood)
         vote = segment_mean(bare * doubt, graph.batch, count) / segment_mean(doubt, graph.batch, count)
+        woody = segment_mean((wood > 0).to(wood.dtype), graph.batch, count)
+        vote = vote - _LEAFY_PENALTY * (_BARE_SHARE - woody).clamp(min=0)
         return torch.logaddexp(wood, _VOTE_GAIN * vote[graph.batch])
 
     def loss(self, features: Tensor, graph: Graph, wood: Tensor, weight: Tensor, bare: Tensor) -> Tensor:
