@@ -141,7 +141,7 @@ class Crowns:
 
 
 def _flanks(xyh: Tensor, crown: Tensor, count: int, width: Tensor) -> Tensor:
-    """(count,) bool: the crowns that slope one way, up to higher foliage, as the sides of a hollow cone do."""
+    """(count,) bool: the crowns that slope one way, up to higher foliage, as a hollow cone's sides do."""
     offset = xyh - segment_mean(xyh, crown, count)[crown]
     slope = weighted_least_squares(offset[:, :2], offset[:, 2], crown, count, torch.ones_like(width))
     explained = segment_sum((offset[:, :2] * slope[crown]).sum(1).square(), crown, count)
