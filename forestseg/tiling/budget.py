@@ -21,6 +21,7 @@ _LEAST_SPARSITY = 0.1
 _SLABS = 29  # one slab of voxels in this many is counted; a prime, so as not to keep step with planted rows
 # Other programs, and the allocator's own waste, need some of what is free.
 _SHARE_OF_FREE = 0.8
+_SHARE_OF_BUDGET = 0.85  # the heap fragments from tile to tile, so the peak creeps above that of one
 _LEAST_POINTS = 250_000
 
 
@@ -47,7 +48,7 @@ def capacity(runner: Runner, sparsity: float = 0.0) -> int:
         base, each = _BASE_BYTES_WITH_LEAF_AND_WOOD, _POINT_BYTES_WITH_LEAF_AND_WOOD
     elif isinstance(runner.stages.segmentation, Crowns | CanopyWatershed):
         voxel = _GRID_BYTES
-    room = runner.tiling.memory_gb * _GIB - base
+    room = _SHARE_OF_BUDGET * runner.tiling.memory_gb * _GIB - base
     if runner.tiling.scheduler is None:  # On a cluster, this machine's memory says nothing.
         room = min(room, _SHARE_OF_FREE * psutil.virtual_memory().available)
         if (granted := machine_memory()) is not None:
