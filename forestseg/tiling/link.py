@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+from scipy.cluster.hierarchy import DisjointSet
+
+_FOOT_HEIGHT = 0.5  # a piece that comes this near the ground has a foot there ...
+_ONE_FOOT = 3.0  # ... and feet further apart than the widest stem are those of two trees
 
 
 class Linked(NamedTuple):
@@ -18,7 +20,9 @@ class Linked(NamedTuple):
     first_ids: np.ndarray
 
 
-def link_pieces(tile: np.ndarray, core_points: np.ndarray, overlaps: pd.DataFrame) -> Linked:
+def link_pieces(
+    tile: np.ndarray, core_points: np.ndarray, overlaps: pd.DataFrame, lowest: np.ndarray
+) -> Linked:
     """Give the pieces of one tree one id. A tree belongs to the tile whose core holds its largest piece.
 
     Two pieces are one tree if each holds most of what the other has near their tiles' border. Asking it of
@@ -30,6 +34,7 @@ def link_pieces(tile: np.ndarray, core_points: np.ndarray, overlaps: pd.DataFram
         core_points: (P,) points of each piece in its tile's core.
         overlaps: for the buffer points that their tile puts in the piece `seen` and the tile whose core holds
             them in the piece `held`: their number, `points`, and how many of them are `near` the border.
+        lowest: (P, 3) x, y and height above ground of each piece's lowest point.
     """
     count = len(tile)
     is_tree = np.diff(tile, prepend=-1) == 0
@@ -40,7 +45,7 @@ def link_pieces(tile: np.ndarray, core_points: np.ndarray, overlaps: pd.DataFram
     total = pairs.groupby([pairs["seen"], tile[pairs["held"]]])["near"].transform("sum")
     most = pairs[2 * pairs["near"] > total]
     mutual = most.merge(most, left_on=["seen", "held"], right_on=["held", "seen"], suffixes=("", "_back"))
-    edges = mutual[["seen", "held"]].to_numpy(np.int64)
+    edges = mutual.sort_values("near", ascending=False, kind="stable")[["seen", "held"]].to_numpy(np.int64)
     edges = edges[real[edges].all(1)]
 
     buffer_points = np.bincount(overlaps["seen"], overlaps["points"], count)
@@ -52,9 +57,24 @@ def link_pieces(tile: np.ndarray, core_points: np.ndarray, overlaps: pd.DataFram
     real[follows.loc[~joins, "seen"]] = False
     edges = edges[real[edges].all(1)]
 
-    _, group = connected_components(coo_array((np.ones(len(edges)), edges.T), (count, count)), directed=False)
+    group = _join(edges, lowest)
     by_size = np.flatnonzero(real)[np.argsort(-core_points[real], kind="stable")]
     largest = np.sort(by_size[np.unique(group[by_size], return_index=True)[1]])
     id_of_group = np.zeros(count, np.int32)
     id_of_group[group[largest]] = np.arange(1, len(largest) + 1)
     return Linked(id_of_group[group], 1 + tile[largest].searchsorted(np.arange(tile[-1] + 2)))
+
+
+def _join(edges: np.ndarray, lowest: np.ndarray) -> np.ndarray:
+    """(P,) group of each piece, joined along the (E, 2) edges in turn, but never so that one has two feet.
+
+    A tile that sees neither foot may take two crowns for one, which would otherwise make one tree of both.
+    """
+    groups = DisjointSet(range(len(lowest)))
+    foot = np.where(lowest[:, 2:] < _FOOT_HEIGHT, lowest[:, :2], np.nan)
+    for first, second in edges.tolist():
+        feet = foot[[groups[first], groups[second]]]
+        if not np.hypot(*(feet[0] - feet[1])) > _ONE_FOOT:
+            groups.merge(first, second)
+            foot[groups[first]] = feet[int(np.isnan(feet[0, 0]))]
+    return np.array([groups[piece] for piece in range(len(lowest))])

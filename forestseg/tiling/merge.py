@@ -60,7 +60,7 @@ def merge_pieces(store: Store, tasks: Sequence[Task], notes: Sequence[Notes]) ->
     core_points, lowest, low, high = (
         torch.cat([note[key] for note in notes]).numpy() for key in ("core_points", "lowest", "low", "high")
     )
-    tree_id, first_ids = link_pieces(np.repeat(np.arange(len(tasks)), counts), core_points, overlaps)
+    tree_id, first_ids = link_pieces(np.repeat(np.arange(len(tasks)), counts), core_points, overlaps, lowest)
     sizes = np.bincount(tree_id, core_points)
     moves = return_rims(store, tasks, firsts, tree_id, tree_feet(tree_id, lowest), sizes)
 
