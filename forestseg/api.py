@@ -6,8 +6,6 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from omegaconf import DictConfig
-
 from forestseg.cloud import PointCloud
 from forestseg.config.compose import compose
 from forestseg.config.saved import overrides_from, words_for
@@ -89,11 +87,6 @@ def run_job(
             cloud = small
         result = _analyse(cloud, runner, journal)
         return result if output is None else write_result(result, output, journal)
-
-
-def analyse_cloud(cloud: PointCloud, config: DictConfig) -> Result:
-    """Run a composed config on a cloud, and save nothing."""
-    return run_job(cloud, Runner(config), None, False)
 
 
 def _read_if_it_fits(inputs: list[Path], runner: Runner) -> PointCloud | None:

@@ -84,13 +84,14 @@ class Crowns:
         squares = (self.smoothing * scale.radius.values) ** 2 + scale.spacing.values**2 + self.branch_gap**2
         width = scale.radius.with_values(squares.sqrt())
         centres = self._distinct(crown_centres(xyh, width, self.depth), width)
-        crown = self._share_out(xyh, centres, width.sample(xyh))
+        local = width.sample(xyh)
+        crown = self._share_out(xyh, centres, local)
         for _ in range(_FLANK_ROUNDS):
-            flank = _flanks(xyh, crown, len(centres), width.sample(xyh))
+            flank = _flanks(xyh, crown, len(centres), local)
             if not bool(flank.any()):
                 break
             centres = centres[~flank]
-            crown = self._share_out(xyh, centres, width.sample(xyh))
+            crown = self._share_out(xyh, centres, local)
         is_tree = self._are_trees(xyh, crown, len(centres), scale.spacing.sample(xyh))
         return label.index_copy_(0, rows, crown.masked_fill(~is_tree[crown], -1)[voxels.inverse])
 
