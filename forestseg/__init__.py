@@ -3,23 +3,27 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from forestseg.moved import keep_old_paths
+from forestseg.versions import __version__ as __version__
+
 if TYPE_CHECKING:
     from forestseg.api import run
     from forestseg.cloud import PointCloud
     from forestseg.errors import ForestsegWarning, UserError
     from forestseg.io.reader import read
-    from forestseg.result import Result, load
+    from forestseg.results.result import Result, load
 
-__version__ = "0.1.0"
+keep_old_paths()
+
 __all__ = ["ForestsegWarning", "PointCloud", "Result", "UserError", "load", "read", "run"]
 
 # Names load on first use, because importing PyTorch takes seconds and `forestseg --help` must not.
 _HOMES = {
     "ForestsegWarning": "errors",
     "PointCloud": "cloud",
-    "Result": "result",
+    "Result": "results.result",
     "UserError": "errors",
-    "load": "result",
+    "load": "results.result",
     "read": "io.reader",
     "run": "api",
 }

@@ -1,15 +1,33 @@
 """What the stages hand to one another. All positions are metres from the cloud's origin."""
 
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from forestseg.cloud import PointCloud
-from forestseg.ops.raster import Raster
+from forestseg.ops.grids.raster import Raster
+
+OTHER_VEGETATION, GROUND, TREE, NOISE = 3, 2, 5, 7
+"""The values of the field `classification`, as LAS defines them."""
 
 Table = dict[str, Tensor]
-"""Columns of equal length. NaN is "not measured". `tree_id` counts from 1. Columns named `x`, `y` and `z`, or
-ending in `_x`, `_y` and `_z`, are positions: they are saved in the input's coordinates."""
+"""Columns of equal length. NaN is "not measured". `tree_id` counts from 1. Columns named `x`, `y` and `z`,
+also with a prefix (`breast_x`) or a digit (`x0`), are positions, saved in the input's coordinates."""
+
+
+def position_columns(names: Iterable[str]) -> list[list[str]]:
+    """The x, y and z name of each position among a table's columns. The z may be missing from the table."""
+    names = list(names)
+    found = [match for name in names if (match := re.fullmatch(r"(|.*_)x(\d?)", name))]
+    triples = [[match[1] + axis + match[2] for axis in "xyz"] for match in found]
+    return [triple for triple in triples if triple[1] in names]
+
+
+def is_point_table(name: str) -> bool:
+    """Whether a table has so many rows that it is saved as LAZ and, in tiles, never held whole."""
+    return name.endswith("voxels")
 
 
 @dataclass(frozen=True)
@@ -37,12 +55,14 @@ class Plot:
     Attributes:
         height: (N,) height of each point above the ground.
         spacing: the typical distance from a point to the nearest other one.
+        sparse: whether the points cover a wide area, too far apart to show a tree.
     """
 
     cloud: PointCloud
     ground: Ground
     height: Tensor
     spacing: float
+    sparse: bool = False
 
 
 @dataclass(frozen=True)

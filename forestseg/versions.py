@@ -1,15 +1,17 @@
 """The versions of the software, and of the formats that it stores."""
 
 import platform
-from importlib import metadata
 from pathlib import Path
 
-from forestseg import __version__
 from forestseg.errors import UserError
+
+__version__ = "0.1.0"
 
 
 def software_versions() -> dict[str, str]:
     """The versions that a result depends on."""
+    from importlib import metadata
+
     libraries = {name: metadata.version(name) for name in ("torch", "numpy", "scipy", "laspy")}
     return {"forestseg": __version__, "python": platform.python_version(), **libraries}
 

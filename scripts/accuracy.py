@@ -18,7 +18,7 @@ from pages import keep_figures, kept_figures, table, update_page
 
 from forestseg.config.compose import compose
 from forestseg.errors import UserError, collect_warnings
-from forestseg.evaluation import evaluate
+from forestseg.jobs.evaluation import evaluate
 from forestseg.metrics.reference import read_field_data
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "accuracy.md"

@@ -143,10 +143,10 @@ def single_operations(args: argparse.Namespace) -> str:
 def operator_counts(args: argparse.Namespace) -> str:
     """Calls and synchronisations of each stage on the code path of a GPU, with few trees and with more."""
     from forestseg.config.compose import compose
+    from forestseg.jobs.runner import Runner
     from forestseg.ops.chunks import gpu_sized_chunks
     from forestseg.ops.counting import Counts, count_operators
     from forestseg.pipeline import analyse
-    from forestseg.runner import Runner
     from forestseg.simulate import simulate_plot
 
     runner = Runner(compose("config", [f"device={args.device}", "backend=tensor"]))

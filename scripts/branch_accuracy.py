@@ -21,8 +21,8 @@ from forestseg.config.compose import compose
 from forestseg.measure.branches.itakura import ItakuraBranches
 from forestseg.measure.branches.skeleton import SkeletonBranches
 from forestseg.metrics.instances import score_instances
-from forestseg.ops.raster import Raster
-from forestseg.ops.spacing import point_spacing
+from forestseg.ops.grids.raster import Raster
+from forestseg.ops.spatial.spacing import point_spacing
 from forestseg.scene import Branches, Stems, Trees
 from forestseg.simulate import Forest, Scanner, TreeSpec, grow_tree, merge_scans, sample, scan
 

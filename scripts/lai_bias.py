@@ -19,10 +19,10 @@ from forestseg.cloud import PointCloud
 from forestseg.errors import collect_warnings
 from forestseg.ground.lowest import LowestGround
 from forestseg.leafwood.scan_rules import ScanRules
-from forestseg.ops.raster import Raster
+from forestseg.ops.grids.raster import Raster
 from forestseg.ops.segment import segment_argmin
-from forestseg.ops.spacing import point_spacing
-from forestseg.ops.voxel import voxelize
+from forestseg.ops.spatial.spacing import point_spacing
+from forestseg.ops.spatial.voxels import voxelize
 from forestseg.scene import Ground, Plot
 from forestseg.simulate import Scanner, TreeSpec, grow_plot, merge_scans, scan, simulate_plot, simulate_tree
 from forestseg.stand.adaptive import AdaptiveStand

@@ -27,7 +27,7 @@ from forestseg.config.compose import compose
 from forestseg.errors import UserError
 from forestseg.leafwood.checkpoint import load_classifier
 from forestseg.ops.segment import segment_argmin
-from forestseg.ops.voxel import voxelize
+from forestseg.ops.spatial.voxels import voxelize
 from forestseg.simulate import TreeSpec, simulate_tree
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "leafwood.md"

@@ -16,7 +16,7 @@ from forestseg import resources
 from forestseg.config.compose import compose
 from forestseg.config.saved import STAGE_GROUPS, write_config
 from forestseg.io import write_points
-from forestseg.runner import Runner
+from forestseg.jobs.runner import Runner
 from forestseg.simulate import TreeSpec, simulate_plot
 
 STORED = Path(__file__).resolve().parents[1] / "tests" / "stored" / forestseg.__version__

@@ -8,9 +8,9 @@ It learns from simulated stands alone, and takes about 20 minutes on one core.
 import argparse
 from pathlib import Path
 
-from forestseg.segmentation.arbiter import save_arbiter
-from forestseg.training.crowded import crowded_example
-from forestseg.training.crowns import fit_arbiter
+from forestseg.segmentation.growing.arbiter import save_arbiter
+from forestseg.training.plots.crowded import crowded_example
+from forestseg.training.plots.crowns import fit_arbiter
 
 SHIPPED = Path(__file__).resolve().parents[1] / "checkpoints" / "crowns.safetensors"
 

@@ -9,7 +9,7 @@ from scipy.stats import qmc
 
 from forestseg.cloud import PointCloud
 from forestseg.measure.volume import VoxelVolume
-from forestseg.ops.raster import Raster
+from forestseg.ops.grids.raster import Raster
 from forestseg.scene import Trees
 from forestseg.simulate import TreeSpec, simulate_tree
 

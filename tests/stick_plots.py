@@ -5,7 +5,7 @@ import math
 import torch
 
 from forestseg.cloud import PointCloud
-from forestseg.ops.raster import Raster
+from forestseg.ops.grids.raster import Raster
 from forestseg.scene import Ground, Plot
 
 

@@ -11,7 +11,7 @@ import yaml
 import forestseg
 from forestseg.config.compose import compose, flatten
 from forestseg.config.saved import overrides_from
-from forestseg.runner import Runner
+from forestseg.jobs.runner import Runner
 
 STORED = Path(__file__).parent / "stored"
 

@@ -15,8 +15,7 @@ from forestseg.cli.console import USER_ERROR, show_error, show_warning
 from forestseg.cli.options import split_overrides
 from forestseg.cli.process import tune_process
 from forestseg.config.words import suggest
-from forestseg.errors import UserError, collect_warnings
-from forestseg.failure import advice_for
+from forestseg.errors import UserError, advice_for, collect_warnings
 
 INTERRUPTED = 130
 BROKEN_PIPE = 141
@@ -55,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     with collect_warnings() as warnings, _termination_as_interrupt():
         try:
             command, args = parse(sys.argv[1:] if argv is None else list(argv))
-            status = importlib.import_module(f"forestseg.cli.{command.module}").main(args)
+            status = importlib.import_module(f"forestseg.cli.commands.{command.module}").main(args)
         except SystemExit as stop:  # --help and --version
             if not isinstance(stop.code, int):
                 raise
@@ -90,7 +89,7 @@ def parse(words: list[str]) -> tuple[Command, argparse.Namespace]:
         epilog="Settings are key=value words, anywhere after the command.",
         allow_abbrev=False,
     )
-    importlib.import_module(f"forestseg.cli.{command.module}").add_arguments(parser)
+    importlib.import_module(f"forestseg.cli.commands.{command.module}").add_arguments(parser)
     arguments, overrides = split_overrides(parser, words[1:])
     parse_known = parser.parse_known_args if "--" in arguments else parser.parse_known_intermixed_args
     args, unknown = parse_known(arguments)
@@ -121,7 +120,7 @@ def _answer_without_command(words: list[str]) -> NoReturn:
     )
     parser.add_argument("--version", action="store_true", help="show the version and exit")
     if parser.parse_args(words).version:
-        from forestseg import __version__
+        from forestseg.versions import __version__
 
         print(f"forestseg {__version__}")
     else:

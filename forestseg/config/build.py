@@ -15,6 +15,7 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue
 
+from forestseg import resources
 from forestseg.config.words import suggest
 from forestseg.errors import UserError
 from forestseg.stages import Stages
@@ -23,18 +24,23 @@ _KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: 
 
 
 def build_stages(config: DictConfig) -> Stages:
-    """Build each stage from the config group of its name."""
-    stages = {}
-    for field in fields(Stages):
-        stage = build(config.get(field.name), field.name)
-        if stage is None and field.default is not None:
-            raise UserError(f"The {field.name} stage cannot be left out: choose an option for {field.name}=.")
-        if stage is not None and not callable(stage):
-            raise UserError(
-                f"{field.name}._target_ must build something callable: give its class a __call__."
-            )
-        stages[field.name] = stage
-    return Stages(**stages)
+    """Build the method of each stage: every top-level group of the config that has a `_target_`."""
+    named = {field.name: field.default is None for field in fields(Stages) if field.name != "others"}
+    others = [str(key) for key in config if key not in named and is_stage_group(str(key), config[key])]
+    methods = {group: build(config.get(group), group) for group in [*named, *others]}
+    for group, method in methods.items():
+        if method is None and not named.get(group, True):
+            raise UserError(f"The {group} stage cannot be left out: choose an option for {group}=.")
+        if method is not None and not callable(method):
+            raise UserError(f"{group}._target_ must build something callable: give its class a __call__.")
+    return Stages(**{group: methods.pop(group) for group in named}, others=methods)
+
+
+def is_stage_group(key: str, node: object = None) -> bool:
+    """Whether a top-level key of a run's config picks a stage's method."""
+    if isinstance(node, Mapping) and "_target_" in node:
+        return True
+    return key != "preset" and key.isidentifier() and (resources.config_dir() / key).is_dir()
 
 
 def build(node: DictConfig | None, name: str, **arguments: Any) -> Any:

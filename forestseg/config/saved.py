@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
 from pathlib import Path
 from types import FunctionType
 from typing import Any
@@ -11,15 +10,14 @@ import yaml
 from hydra.core.config_store import ConfigStore
 
 from forestseg import resources
+from forestseg.config.build import is_stage_group
 from forestseg.config.compose import flatten
 from forestseg.config.words import escape_interpolation, format_value, key_of
 from forestseg.errors import UserError
 from forestseg.io.atomic import atomic_path, input_file
-from forestseg.stages import Stages
 from forestseg.versions import check_format_version
 
 FORMAT_VERSION = 1
-STAGE_GROUPS = tuple(field.name for field in fields(Stages))
 
 
 def write_config(config: Mapping[str, Any], path: Path) -> None:
@@ -57,8 +55,8 @@ def overrides_from(path: Path | None, overrides: Sequence[str]) -> list[str]:
     preset = saved.pop("preset", None)
     if (resources.config_dir() / "preset" / f"{preset}.yaml").is_file():
         words.append(f"preset={preset}")
-    for group in STAGE_GROUPS:
-        node = saved.pop(group, None)
+    for group in [key for key, node in saved.items() if is_stage_group(key, node)]:
+        node = saved.pop(group)
         if node is not None and group not in changed:
             words.append(_option_word(group, node))
     words += [f"{key}={format_value(value)}" for key, value in flatten(saved).items() if saved]
@@ -72,8 +70,8 @@ def words_for(overrides: str | Sequence[str] | Mapping[str, Any]) -> list[str]:
     words = []
     for key, value in overrides.items():
         if not isinstance(value, Mapping):
-            words.append(f"{key}={format_value('none' if value is None and key in STAGE_GROUPS else value)}")
-        elif key in STAGE_GROUPS and "_target_" in value:
+            words.append(f"{key}={format_value('none' if value is None and is_stage_group(key) else value)}")
+        elif is_stage_group(key) and "_target_" in value:
             words.append(_option_word(key, value))
         else:
             words += words_for({f"{key}.{name}": item for name, item in value.items()})

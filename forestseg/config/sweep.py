@@ -17,8 +17,7 @@ from omegaconf import DictConfig
 
 from forestseg.config.compose import explained, load_configuration, make_importable, make_loader, name_preset
 from forestseg.config.words import protect_path, quote, suggest
-from forestseg.errors import UserError, collect_warnings
-from forestseg.failure import advice_for
+from forestseg.errors import UserError, advice_for, collect_warnings
 from forestseg.io.atomic import check_output
 
 Task = Callable[[DictConfig, Path], Mapping[str, Any]]

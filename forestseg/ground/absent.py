@@ -8,7 +8,7 @@ from torch.nn.functional import max_pool2d
 from forestseg.cloud import PointCloud
 from forestseg.errors import require_positive
 from forestseg.ground.surface import lowest_points
-from forestseg.ops.grid import erode, inpaint
+from forestseg.ops.grids.filters import erode, inpaint
 from forestseg.scene import Ground
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from forestseg.cloud import PointCloud
 from forestseg.errors import UserError, require_positive
 from forestseg.ground.surface import lowest_points, plane_height, stretch, trend_plane
-from forestseg.ops.grid import inpaint
-from forestseg.ops.raster import Raster
+from forestseg.ops.grids.filters import inpaint
+from forestseg.ops.grids.raster import Raster
 from forestseg.ops.segment import segment_quantile
 from forestseg.scene import Ground
 

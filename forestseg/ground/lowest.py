@@ -13,8 +13,8 @@ from forestseg.cloud import PointCloud
 from forestseg.errors import require_positive, warn
 from forestseg.ground.surface import Lows, lowest_points, plane_height, trend_plane
 from forestseg.ops.chunks import map_chunks
-from forestseg.ops.grid import erode, inpaint
-from forestseg.ops.raster import Raster
+from forestseg.ops.grids.filters import erode, inpaint
+from forestseg.ops.grids.raster import Raster
 from forestseg.scene import Ground
 
 _STEP_REACH = 25  # cells over which `max_step` is applied: more than a crown's radius

@@ -6,8 +6,8 @@ from torch import Tensor
 
 from forestseg.cloud import PointCloud
 from forestseg.errors import require_positive
-from forestseg.ops.neighbours import knn
-from forestseg.ops.voxel import voxel_downsample
+from forestseg.ops.spatial.neighbours import knn
+from forestseg.ops.spatial.voxels import voxel_downsample
 from forestseg.scene import Ground
 
 

@@ -10,9 +10,9 @@ from forestseg.cloud import PointCloud
 from forestseg.errors import UserError, require_positive, warn
 from forestseg.ground.absent import NoGround
 from forestseg.ground.smrf import Smrf
-from forestseg.ops.neighbours import knn
-from forestseg.ops.pca import local_pca
-from forestseg.ops.voxel import voxel_downsample
+from forestseg.ops.shapes.pca import local_pca
+from forestseg.ops.spatial.neighbours import knn
+from forestseg.ops.spatial.voxels import voxel_downsample
 from forestseg.scene import Ground
 
 _QUERIES = 1 << 19  # at a time: their 50 neighbours take 300 MB

@@ -13,11 +13,11 @@ from forestseg.cloud import PointCloud
 from forestseg.errors import UserError, require_positive, warn
 from forestseg.ground.absent import NoGround
 from forestseg.ground.surface import Lows, lowest_points, on_sheet, plane_height, stretch, trend_plane
-from forestseg.ops import grid
-from forestseg.ops.neighbours import knn
-from forestseg.ops.raster import Raster
+from forestseg.ops.grids import filters
+from forestseg.ops.grids.raster import Raster
 from forestseg.ops.segment import segment_quantile, segment_sum
-from forestseg.ops.voxel import voxel_downsample
+from forestseg.ops.spatial.neighbours import knn
+from forestseg.ops.spatial.voxels import voxel_downsample
 from forestseg.scene import Ground
 
 # A pit is a lowest point with fewer than this many of its nearest cells on a level with it or lower.
@@ -74,14 +74,14 @@ class Smrf:
         plane = trend_plane(lows.xyz, sheet)
         relief = lows.xyz[:, 2] - plane_height(plane, lows.xyz)
         keep = ~self._pits(lows, relief)
-        keep &= ~self._objects(grid.inpaint(lows.image(relief, keep))).view(-1)[lows.cell]
+        keep &= ~self._objects(filters.inpaint(lows.image(relief, keep))).view(-1)[lows.cell]
         keep &= ~_overhangs(lows, relief, keep & sheet)
         terrain, threshold = stretch(lows, keep, plane), xyz.new_tensor(self.threshold)
         if self.refine:
             terrain, threshold = self._refined(xyz, terrain)
         if self.scaler:
             threshold = threshold + self.scaler * terrain.with_values(
-                grid.slope(terrain.values, self.cell)
+                filters.slope(terrain.values, self.cell)
             ).sample(xyz)
         height = xyz[:, 2] - terrain.sample(xyz)
         depth = threshold.clamp(min=self.threshold)
@@ -110,7 +110,7 @@ class Smrf:
     def _objects(self, surface: Tensor) -> Tensor:
         objects = torch.zeros_like(surface, dtype=torch.bool)
         for radius in range(1, max(round(self.window / self.cell), 1) + 1):
-            opened = grid.opening(surface, radius)
+            opened = filters.opening(surface, radius)
             objects |= surface - opened > self.slope * radius * self.cell
             surface = opened
         return objects
@@ -127,7 +127,7 @@ class Smrf:
                 height, cell.masked_fill(~inside, count), count + 1, 0.2 if first else 0.5
             )
             lift = lift[:count].view_as(terrain.values)
-            terrain = terrain.with_values(terrain.values + grid.inpaint(lift).nan_to_num(0.0))
+            terrain = terrain.with_values(terrain.values + filters.inpaint(lift).nan_to_num(0.0))
             height = near[:, 2] - terrain.sample(near)
             if not first:
                 few = segment_sum(inside.long(), cell, count)[cell] < _SCATTER_POINTS

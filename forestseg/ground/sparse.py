@@ -29,9 +29,9 @@ def widened(cell: float, spacing: float) -> float:
     return cell * 2 ** max(math.floor(math.log2(spacing / cell)), 0)
 
 
-def suited_to(ground: GroundFilter, xyz: Tensor, spacing: float) -> GroundFilter:
+def suited_to(ground: GroundFilter, xyz: Tensor, spacing: float, sparse: bool) -> GroundFilter:
     """The filter, with wider cells for a sparse and wide cloud. Refuses small patches that lie far apart."""
-    if not is_sparse_and_wide(xyz, spacing):
+    if not sparse:
         width, depth = _extent(xyz)
         if width * depth > max(_WIDE, _MOST_AREA_PER_POINT * len(xyz)):
             raise UserError(

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from forestseg.ops.fits import weighted_least_squares
-from forestseg.ops.grid import inpaint
-from forestseg.ops.neighbours import knn
-from forestseg.ops.pca import local_pca
-from forestseg.ops.raster import Raster
+from forestseg.ops.grids.filters import inpaint
+from forestseg.ops.grids.raster import Raster
 from forestseg.ops.segment import segment_min
+from forestseg.ops.shapes.fits import weighted_least_squares
+from forestseg.ops.shapes.pca import local_pca
+from forestseg.ops.spatial.neighbours import knn
 
 _SHEET_NEIGHBOURS = 12
 # A sheet's points lie within this share of their spread from one plane. Forest floors measure under half

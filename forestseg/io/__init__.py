@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from forestseg.io.atomic import atomic_path as atomic_path
     from forestseg.io.csv_writer import input_table as input_table
     from forestseg.io.csv_writer import write_table as write_table
+    from forestseg.io.delimited.table import read_table as read_table
     from forestseg.io.geotiff import load_raster as load_raster
     from forestseg.io.geotiff import read_raster as read_raster
     from forestseg.io.geotiff import write_raster as write_raster
@@ -14,7 +15,6 @@ if TYPE_CHECKING:
     from forestseg.io.reader import read as read
     from forestseg.io.stream import Stream as Stream
     from forestseg.io.stream import probe as probe
-    from forestseg.io.table import read_table as read_table
     from forestseg.io.writer import write_points as write_points
 
 _MODULES = {
@@ -26,7 +26,7 @@ _MODULES = {
     "load_raster": "geotiff",
     "read": "reader",
     "read_raster": "geotiff",
-    "read_table": "table",
+    "read_table": "delimited.table",
     "write_points": "writer",
     "write_raster": "geotiff",
     "write_table": "csv_writer",

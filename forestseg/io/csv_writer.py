@@ -23,16 +23,16 @@ def on_host(values: Any) -> np.ndarray:
 
 
 def input_table(table: Mapping[str, Any], cloud: "PointCloud") -> dict[str, np.ndarray]:
-    """The columns as arrays, with positions (`x, y, z`; `*_x, *_y, *_z`) in the input's coordinates."""
+    """The columns as arrays, with positions in the input's coordinates."""
     import torch
 
+    from forestseg.scene import position_columns
+
     columns = {name: on_host(values) for name, values in table.items()}
-    for prefix in [name[:-1] for name in table if name == "x" or name.endswith("_x")]:
-        names = [prefix + axis for axis in "xyz"]
-        if names[1] in columns:
-            local = [columns.get(name, np.zeros(len(columns[names[0]]))) for name in names]
-            placed = on_host(cloud.input_coordinates(torch.from_numpy(np.stack(local, 1))))
-            columns |= {name: placed[:, axis] for axis, name in enumerate(names) if name in columns}
+    for names in position_columns(table):
+        local = [columns.get(name, np.zeros(len(columns[names[0]]))) for name in names]
+        placed = on_host(cloud.input_coordinates(torch.from_numpy(np.stack(local, 1))))
+        columns |= {name: placed[:, axis] for axis, name in enumerate(names) if name in columns}
     return columns
 
 
@@ -74,3 +74,8 @@ def _cell(value: Any, decimals: int) -> str:
 def _text(text: str) -> str:
     safe = f"'{text}" if text.startswith(FORMULA_STARTS) or text.lstrip().startswith(FORMULA_STARTS) else text
     return safe.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def unescaped(cell: str) -> str:
+    """The text that `write_table` was given for a cell."""
+    return cell[1:] if cell.startswith("'") and _text(cell[1:]) == cell else cell

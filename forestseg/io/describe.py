@@ -11,7 +11,7 @@ from forestseg.io.atomic import PathLike, input_file
 from forestseg.io.formats import apply_options, format_of, read_parts
 from forestseg.io.merge import merge_parts
 from forestseg.io.options import METRES_PER_UNIT, ReadOptions
-from forestseg.io.part import ALL, Part
+from forestseg.io.stored_points import ALL, Part
 from forestseg.io.units import sample_points, unit_problem, up_axis_doubt
 
 _CHUNK_POINTS = 2_000_000
@@ -58,7 +58,7 @@ def _box(part: Part) -> np.ndarray:
 
 def _survey_las(file: Path) -> tuple[list[Part], int, list[np.ndarray]]:
     """A sample of the file, its count and the bounds of its chunks, in bounded memory."""
-    from forestseg.io.las import las_chunks, las_part
+    from forestseg.io.formats.las import las_chunks, las_part
 
     count, boxes, picked = 0, [], []
     for part in las_chunks(file, _CHUNK_POINTS, coordinates_only=True):

@@ -12,8 +12,8 @@ from forestseg.cloud import PointCloud
 from forestseg.errors import UserError
 from forestseg.io.atomic import PathLike, atomic_path, input_file
 from forestseg.io.csv_writer import on_host
-from forestseg.io.part import blame_file
-from forestseg.ops.raster import Raster
+from forestseg.io.stored_points import blame_file
+from forestseg.ops.grids.raster import Raster
 
 
 class Image(NamedTuple):

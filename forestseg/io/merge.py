@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from forestseg.errors import UserError, warn
-from forestseg.io.part import ALL, Column, Part
+from forestseg.io.stored_points import ALL, Column, Part
 
 
 def merge_parts(parts: list[Part]) -> list[Part]:

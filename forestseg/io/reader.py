@@ -13,7 +13,7 @@ from forestseg.frame import Frame
 from forestseg.io.atomic import PathLike
 from forestseg.io.formats import read_plot
 from forestseg.io.options import ReadOptions
-from forestseg.io.part import ALL, NORMALS, Column, Part
+from forestseg.io.stored_points import ALL, NORMALS, Column, Part
 from forestseg.io.units import choose_frame
 
 # Small enough to stay in the cache.

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from forestseg.io.part import ALL, Column, Part
+from forestseg.io.stored_points import ALL, Column, Part
 
 
 def spill(part: Part, folder: Path) -> Part:

@@ -12,12 +12,12 @@ import torch
 from forestseg.cloud import PointCloud, choose_origin
 from forestseg.io.atomic import PathLike
 from forestseg.io.formats import apply_options, format_of, input_files, read_parts, require_some_points
-from forestseg.io.las import las_chunks, las_part, open_las
+from forestseg.io.formats.las import las_chunks, las_part, open_las
 from forestseg.io.merge import merge_parts
 from forestseg.io.options import ReadOptions
-from forestseg.io.part import ALL, Part
 from forestseg.io.reader import assemble
 from forestseg.io.spill import spill
+from forestseg.io.stored_points import ALL, Part
 from forestseg.io.units import choose_frame
 from forestseg.io.writer import PointWriter, open_writer
 

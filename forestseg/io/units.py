@@ -6,7 +6,7 @@ from forestseg.errors import UserError, warn
 from forestseg.frame import Frame
 from forestseg.io.limits import PRECISE_REACH
 from forestseg.io.options import METRES_PER_UNIT, ReadOptions
-from forestseg.io.part import Part
+from forestseg.io.stored_points import Part
 
 _SAMPLE_POINTS = 50_000
 # Fewer points than this say nothing about the shape of a scene.

@@ -14,9 +14,9 @@ import numpy as np
 from forestseg.errors import UserError, warn
 from forestseg.io.atomic import PathLike, as_path, atomic_path
 from forestseg.io.csv_writer import on_host
-from forestseg.io.lattice import choose_lattice
-from forestseg.io.layout import Layout, plan_layout, storable
-from forestseg.io.part import NORMALS, Part
+from forestseg.io.formats.las_lattice import choose_lattice
+from forestseg.io.formats.las_layout import Layout, plan_layout, storable
+from forestseg.io.stored_points import NORMALS, Part
 
 if TYPE_CHECKING:
     from forestseg.cloud import PointCloud
@@ -37,7 +37,7 @@ def write_points(path: PathLike, cloud: "PointCloud", extra_fields: Mapping[str,
             as `source_<name>`, unless an earlier run of forestseg wrote it.
     """
     fields = {name: on_host(values) for name, values in (extra_fields or {}).items()}
-    parts = list(cloud.source) if cloud.source is not None else [_as_part(as_path(path), cloud)]
+    parts = list(cloud.source) if cloud.source is not None else [as_part(as_path(path), cloud)]
     decimals = None if cloud.source is not None else round(np.log10(cloud.frame.unit / _STEP))
     write_parts(path, parts, fields, cloud.frame.unit, decimals)
 
@@ -149,7 +149,7 @@ def _bytes(records: np.ndarray) -> np.ndarray:
     return records.view(np.uint8).reshape(len(records), records.itemsize)
 
 
-def _as_part(path: Path, cloud: "PointCloud") -> Part:
+def as_part(path: Path, cloud: "PointCloud") -> Part:
     """A cloud that was not read from a file, as if it had been."""
     coordinates = on_host(cloud.input_coordinates(cloud.xyz))
     if not np.isfinite(coordinates).all():

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from forestseg.cloud import PointCloud
 from forestseg.leafwood.graph import Graph, fill_with_self
-from forestseg.ops.neighbours import Neighbours, knn
-from forestseg.ops.pca import Pca, local_pca
 from forestseg.ops.segment import segment_min
-from forestseg.ops.voxel import Voxels, voxel_downsample
+from forestseg.ops.shapes.pca import Pca, local_pca
+from forestseg.ops.spatial.neighbours import Neighbours, knn
+from forestseg.ops.spatial.voxels import Voxels, voxel_downsample
 
 # Of every voxel in the graph that heads see. Trained weights depend on it.
 GRAPH_NEIGHBOURS = 16

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from forestseg.cloud import PointCloud
-from forestseg.ops.neighbours import knn
 from forestseg.ops.segment import segment_max, segment_min, segment_quantile
-from forestseg.ops.spacing import scramble
+from forestseg.ops.spatial.neighbours import knn
+from forestseg.ops.spatial.spacing import scramble
 
 # In pixels: the corners of a 3 × 3 window are √2 away, the nearest pixels outside it 2, and further
 # returns of the same pulse 0.

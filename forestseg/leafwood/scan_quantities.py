@@ -5,9 +5,9 @@ from torch import Tensor
 
 from forestseg.cloud import PointCloud
 from forestseg.errors import UserError
-from forestseg.ops.neighbours import knn
-from forestseg.ops.pca import local_pca
 from forestseg.ops.segment import segment_max
+from forestseg.ops.shapes.pca import local_pca
+from forestseg.ops.spatial.neighbours import knn
 
 FULL_SCALE = 255.0
 _NORMAL_FIELDS = ("normal_x", "normal_y", "normal_z")

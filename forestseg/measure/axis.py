@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from forestseg.ops.fits import weighted_least_squares
-from forestseg.ops.rings import Rings, search_circles, settle_rings
 from forestseg.ops.segment import segment_argmax, segment_max, segment_min, segment_quantile
-from forestseg.ops.upright import uprightness
-from forestseg.ops.voxel import voxel_downsample
+from forestseg.ops.shapes.fits import weighted_least_squares
+from forestseg.ops.shapes.rings import Rings, search_circles, settle_rings
+from forestseg.ops.shapes.upright import uprightness
+from forestseg.ops.spatial.voxels import voxel_downsample
 from forestseg.scene import Trees
 
 _SLICES, _LOWEST = 14, 0.2  # level slices from this height up ...

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from forestseg.ops.hull import outline_area, outline_reach
-from forestseg.ops.raster import Raster
+from forestseg.ops.grids.raster import Raster
 from forestseg.ops.segment import segment_max, segment_min
-from forestseg.ops.voxel import voxel_downsample
+from forestseg.ops.shapes.hull import outline_area, outline_reach
+from forestseg.ops.spatial.voxels import voxel_downsample
 from forestseg.scene import Stems, Trees
 
 _VOXEL = 0.1

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from forestseg.errors import UserError, require_positive, warn
 from forestseg.measure.no_stems import NoStems
-from forestseg.ops.components import euclidean_clusters
-from forestseg.ops.fits import Ellipses, fit_ellipses
+from forestseg.ops.graphs.components import euclidean_clusters
 from forestseg.ops.segment import segment_argmax, segment_count, segment_max, segment_mean, segment_min
-from forestseg.ops.voxel import voxel_downsample
+from forestseg.ops.shapes.fits import Ellipses, fit_ellipses
+from forestseg.ops.spatial.voxels import voxel_downsample
 from forestseg.scene import Stems, Trees
 
 _FINE_VOXEL = 0.005  # merges repeated points and fixes their order, far below the clustering distance

@@ -8,9 +8,9 @@ from torch import Tensor
 from forestseg.errors import UserError, require_positive
 from forestseg.measure.axis import find_axes, ring_trust
 from forestseg.measure.taper import Frame, follow_stems, stem_volumes, thin_sections
-from forestseg.ops.fits import Circles, weighted_least_squares
-from forestseg.ops.rings import Rings, search_circles, settle_rings
 from forestseg.ops.segment import segment_max
+from forestseg.ops.shapes.fits import Circles, weighted_least_squares
+from forestseg.ops.shapes.rings import Rings, search_circles, settle_rings
 from forestseg.scene import Stems, Trees
 
 _FINE_VOXEL = 0.008  # bounds the work on dense scans; a centroid lies under 0.1 mm inside a 5 cm stem

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from forestseg.measure.axis import ring_trust
 from forestseg.ops.chunks import map_chunks
-from forestseg.ops.fits import Circles, circle_offsets
-from forestseg.ops.rings import search_circles, settle_rings
-from forestseg.ops.voxel import Voxels, voxel_downsample
+from forestseg.ops.shapes.fits import Circles, circle_offsets
+from forestseg.ops.shapes.rings import search_circles, settle_rings
+from forestseg.ops.spatial.voxels import Voxels, voxel_downsample
 from forestseg.scene import Table, Trees
 
 _DRIFT = 0.1  # a stem may bend away from its lower axis by this much for each metre along it

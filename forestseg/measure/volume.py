@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from forestseg.errors import UserError, require_positive, warn
-from forestseg.ops.morphology import close_voxels
 from forestseg.ops.segment import segment_max, segment_min, segment_sum
-from forestseg.ops.voxel import voxelize
+from forestseg.ops.spatial.voxel_morphology import close_voxels
+from forestseg.ops.spatial.voxels import voxelize
 from forestseg.scene import Trees
 
 _WIDEST_CLOSING = 20  # each step costs two passes over all voxels

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from forestseg.cloud import PointCloud
 from forestseg.errors import UserError, warn
-from forestseg.io.names import name_key
-from forestseg.io.table import TextTable, read_table
+from forestseg.io.delimited.table import TextTable, read_table
+from forestseg.io.field_names import name_key
 from forestseg.metrics.scorecard import MEASUREMENTS, Labels, Measurements, ScoreSettings
 
 _METRES = {"mm": 0.001, "cm": 0.01, "m": 1.0, "in": 0.0254, "ft": 0.3048}

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from forestseg.ops.raster import Raster
+from forestseg.ops.grids.raster import Raster
 from forestseg.report.packing import Array, Json, pack
 
 _MOST_BARS = 24

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from forestseg.pipeline import GROUND, NOISE
 from forestseg.report.colours import DISTINCT
 from forestseg.report.packing import Array, Json, fair_quota, pack, pack_starts
+from forestseg.scene import GROUND, NOISE
 
 BYTES_PER_POINT = 8
 

@@ -4,21 +4,20 @@ import json
 from collections.abc import Sequence
 from importlib import resources
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
+from forestseg.cloud import PointCloud
 from forestseg.frame import Frame
 from forestseg.io.atomic import PathLike, as_path, atomic_path
+from forestseg.ops.grids.raster import Raster
 from forestseg.report import charts, colours
 from forestseg.report.labels import COLUMNS, headline_figures
 from forestseg.report.overview import BYTES_PER_POINT, overview
 from forestseg.report.packing import Array, Json, pack
 from forestseg.report.stems import breast_slices, stem_sections
-
-if TYPE_CHECKING:
-    from forestseg.result import Result
 
 MAX_BYTES = 14_500_000
 MAX_TREES = 10_000  # listed in the table, the tallest first
@@ -30,7 +29,25 @@ _CANOPY_CELLS, _LAI_CELLS = 500, 250
 _DATA_MARK = "<!--data-->"  # user text cannot forge it, since its `<` would be escaped
 
 
-def write_report(result: "Result", path: PathLike) -> None:
+class Reportable(Protocol):
+    """What the page needs of a `Result`."""
+
+    @property
+    def cloud(self) -> PointCloud: ...
+    @property
+    def points(self) -> dict[str, np.ndarray]: ...
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]: ...
+    @property
+    def rasters(self) -> dict[str, Raster]: ...
+    @property
+    def summary(self) -> Json: ...
+    @property
+    def config(self) -> Json: ...
+    def local_table(self, name: str) -> pd.DataFrame: ...
+
+
+def write_report(result: Reportable, path: PathLike) -> None:
     """Write the report of a run. It opens offline, and stays under 15 MB whatever the plot."""
     before, after = _render(result).split(_DATA_MARK)
     xyz, trees = result.cloud.xyz.numpy(), result.local_table("trees")
@@ -39,7 +56,7 @@ def write_report(result: "Result", path: PathLike) -> None:
     row_of_tree[trees["tree_id"].to_numpy(int)[listed]] = np.arange(1, len(listed) + 1)
     data = {
         "colours": {name.lower(): value for name, value in vars(colours).items() if name.isupper()},
-        "trees": _tree_columns(result.trees.iloc[listed], trees.iloc[listed]),
+        "trees": _tree_columns(result.tables["trees"].iloc[listed], trees.iloc[listed]),
         "slices": breast_slices(xyz, result.points, trees.iloc[listed], result.summary["spacing_m"]),
         "sections": stem_sections(result.tables["stems"], row_of_tree),
         # The maps show the table's x and y, unless those are in another unit or along other axes.
@@ -82,7 +99,7 @@ def _numbers(column: pd.Series) -> Array:
     return column.to_numpy(float, na_value=np.nan)
 
 
-def _render(result: "Result") -> str:
+def _render(result: Reportable) -> str:
     import jinja2
 
     assets, summary = resources.files("forestseg.report") / "assets", result.summary

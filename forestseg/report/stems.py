@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from forestseg.ops.neighbours import knn
-from forestseg.pipeline import GROUND, NOISE
+from forestseg.ops.spatial.neighbours import knn
 from forestseg.report.packing import Array, Json, evenly, pack, pack_starts
+from forestseg.scene import GROUND, NOISE
 
 _SLICE_SPACINGS, _THINNEST, _THICKEST = 8, 0.2, 0.6  # a sparse cloud needs a thick slice to show a ring
 _BREAST_HEIGHT = 1.3

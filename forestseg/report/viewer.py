@@ -12,9 +12,9 @@ import numpy as np
 
 from forestseg.cloud import PointCloud
 from forestseg.errors import UserError
-from forestseg.pipeline import GROUND
 from forestseg.report import colours
 from forestseg.report.packing import Array
+from forestseg.scene import GROUND
 
 _RGB, _NORMAL = ("red", "green", "blue"), ("normal_x", "normal_y", "normal_z")
 _NEEDS = {

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from forestseg.ops.blur import gaussian_blur
-from forestseg.ops.raster import Raster, rasterize
+from forestseg.ops.grids.blur import gaussian_blur
+from forestseg.ops.grids.raster import Raster, rasterize
 from forestseg.ops.segment import segment_sum
 
 _CELL = 0.5

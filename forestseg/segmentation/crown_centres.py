@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from forestseg.ops.blur import gaussian_blur
-from forestseg.ops.raster import Raster
+from forestseg.ops.grids.blur import gaussian_blur
+from forestseg.ops.grids.raster import Raster
 from forestseg.ops.segment import segment_sum
 
 _CELLS_PER_WIDTH = 2.0

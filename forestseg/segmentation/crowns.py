@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from forestseg.errors import UserError, require_positive, warn
-from forestseg.ops.fits import weighted_least_squares
-from forestseg.ops.grid import dilate
-from forestseg.ops.neighbours import knn
-from forestseg.ops.raster import Raster, rasterize
+from forestseg.ops.grids.filters import dilate
+from forestseg.ops.grids.raster import Raster, rasterize
 from forestseg.ops.segment import segment_argmax, segment_count, segment_max, segment_mean, segment_sum
-from forestseg.ops.voxel import voxel_downsample
+from forestseg.ops.shapes.fits import weighted_least_squares
+from forestseg.ops.spatial.neighbours import knn
+from forestseg.ops.spatial.voxels import voxel_downsample
 from forestseg.scene import Plot
 from forestseg.segmentation.canopy_scale import canopy_scale
 from forestseg.segmentation.crown_centres import crown_centres

@@ -6,18 +6,18 @@ import torch
 from torch import Tensor
 
 from forestseg.errors import require_positive, warn
-from forestseg.ops.paths import subtree_sum
-from forestseg.ops.raster import rasterize
+from forestseg.ops.graphs.paths import subtree_sum
+from forestseg.ops.grids.raster import rasterize
 from forestseg.ops.segment import pick, segment_any, segment_mean
-from forestseg.ops.upright import uprightness
-from forestseg.ops.voxel import Voxels, voxel_downsample
+from forestseg.ops.shapes.upright import uprightness
+from forestseg.ops.spatial.voxels import Voxels, voxel_downsample
 from forestseg.scene import Plot
-from forestseg.segmentation.arbiter import SHIPPED, Arbiter, load_arbiter
-from forestseg.segmentation.claims import Grown, stake_claims
 from forestseg.segmentation.crowns import Crowns
-from forestseg.segmentation.graph import Graph, build_graph
-from forestseg.segmentation.growth import Forest, add_footless_trees, drop_false_trees, grow
-from forestseg.segmentation.seeds import Seeds, find_seeds, rough_girths
+from forestseg.segmentation.growing.arbiter import SHIPPED, Arbiter, load_arbiter
+from forestseg.segmentation.growing.claims import Grown, stake_claims
+from forestseg.segmentation.growing.graph import Graph, build_graph
+from forestseg.segmentation.growing.growth import Forest, add_footless_trees, drop_false_trees, grow
+from forestseg.segmentation.growing.seeds import Seeds, find_seeds, rough_girths
 
 # A cloud is taken for one from the air if there is this much canopy (m²) for each stem that shows, and
 # stems show for less than this share of its crowns.

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from forestseg.errors import UserError, warn
-from forestseg.ops.components import voxel_components
+from forestseg.ops.graphs.components import voxel_components
 from forestseg.ops.segment import segment_max, segment_min
-from forestseg.ops.voxel import voxelize
+from forestseg.ops.spatial.voxels import voxelize
 from forestseg.scene import Plot
 
 _STEM_BAND, _STEM_VOXEL = (0.4, 2.4), 0.25

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from forestseg.errors import UserError, require_positive
-from forestseg.ops.components import euclidean_clusters
-from forestseg.ops.neighbours import knn
+from forestseg.ops.graphs.components import euclidean_clusters
 from forestseg.ops.segment import segment_count, segment_max, segment_min
-from forestseg.ops.voxel import voxel_downsample
+from forestseg.ops.spatial.neighbours import knn
+from forestseg.ops.spatial.voxels import voxel_downsample
 from forestseg.scene import Plot
 from forestseg.segmentation.watershed import CanopyWatershed
 

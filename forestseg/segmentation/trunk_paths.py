@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from forestseg.errors import UserError, require_positive, warn
-from forestseg.ops.components import voxel_components
-from forestseg.ops.morphology import close_voxels
-from forestseg.ops.neighbours import knn
-from forestseg.ops.paths import shortest_paths
-from forestseg.ops.pca import local_pca
+from forestseg.ops.graphs.components import voxel_components
+from forestseg.ops.graphs.paths import shortest_paths
 from forestseg.ops.segment import segment_argmin, segment_count, segment_min, segment_sum
-from forestseg.ops.voxel import voxel_downsample, voxelize, voxelize_cells
+from forestseg.ops.shapes.pca import local_pca
+from forestseg.ops.spatial.neighbours import knn
+from forestseg.ops.spatial.voxel_morphology import close_voxels
+from forestseg.ops.spatial.voxels import voxel_downsample, voxelize, voxelize_cells
 from forestseg.scene import Plot
 
 _QUERIES = 1 << 18  # at a time: their 100 neighbours take 300 MB

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from forestseg.errors import UserError, require_positive
-from forestseg.ops.blur import gaussian_blur
-from forestseg.ops.raster import rasterize
-from forestseg.ops.watershed import watershed
+from forestseg.ops.graphs.watershed import watershed
+from forestseg.ops.grids.blur import gaussian_blur
+from forestseg.ops.grids.raster import rasterize
 from forestseg.scene import Plot
 
 _MIN_COVER = 0.2  # an empty cell is bridged if this share of its smoothing window is canopy

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from forestseg.errors import warn
 from forestseg.ops.segment import segment_sum
-from forestseg.ops.voxel import voxelize_cells
+from forestseg.ops.spatial.voxels import voxelize_cells
 from forestseg.stand.model import LabelledVoxels
 from forestseg.stand.voxels import VoxelStand
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from forestseg.ops.raster import Raster
+from forestseg.ops.grids.raster import Raster
 from forestseg.ops.segment import segment_max, segment_sum
-from forestseg.ops.voxel import Voxels
+from forestseg.ops.spatial.voxels import Voxels
 
 LEAF, NON_LEAF, MIXED = 1, 2, 3
 

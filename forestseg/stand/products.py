@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from forestseg.ops.components import voxel_components
-from forestseg.ops.raster import Raster
+from forestseg.ops.graphs.components import voxel_components
+from forestseg.ops.grids.raster import Raster
 from forestseg.ops.segment import segment_count, segment_max, segment_mean, segment_sum
-from forestseg.ops.voxel import voxelize_cells
+from forestseg.ops.spatial.voxels import voxelize_cells
 from forestseg.scene import Table
 from forestseg.stand.model import LEAF, LabelledVoxels
 

@@ -13,12 +13,12 @@ from torch import Tensor
 
 from forestseg.errors import UserError, require_positive
 from forestseg.ops.segment import segment_sum
-from forestseg.ops.voxel import voxelize
+from forestseg.ops.spatial.voxels import voxelize
 from forestseg.scene import Plot, StandModel, Table
 from forestseg.stand import products
 from forestseg.stand.model import LabelledVoxels, label_voxels
 
-_CM2_PER_M2 = 1e4
+CM2_PER_M2 = 1e4
 
 
 @dataclass(frozen=True)
@@ -104,5 +104,5 @@ def _voxel_table(model: LabelledVoxels, area: Tensor) -> Table:
         "category": model.category[kept],
         "points": model.voxels.counts[kept].int(),
         "height_above_ground": model.height[kept],
-        "leaf_area_cm2": area[kept] * _CM2_PER_M2,
+        "leaf_area_cm2": area[kept] * CM2_PER_M2,
     }

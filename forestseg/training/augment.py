@@ -12,7 +12,7 @@ from forestseg.cloud import PointCloud
 from forestseg.errors import UserError
 from forestseg.leafwood.component import require_counts
 from forestseg.ops.segment import segment_argmin
-from forestseg.ops.voxel import voxelize
+from forestseg.ops.spatial.voxels import voxelize
 
 # Random thinning leaves about this many points at least.
 _FEWEST_POINTS = 200

@@ -15,13 +15,13 @@ from forestseg.io import ReadOptions
 from forestseg.leafwood.component import require_counts
 from forestseg.leafwood.features.feature_set import FeatureSet
 from forestseg.training.augment import Augment
-from forestseg.training.datasets import Patches, Source, Steps, Stream, WholeTrees
 from forestseg.training.progress import progress_bar
+from forestseg.training.samples.datasets import Patches, Source, Steps, Stream, WholeTrees
+from forestseg.training.samples.store import Store, default_folder
+from forestseg.training.samples.trees import Labels, TreeFile, warn_inverted
 from forestseg.training.schedule import Schedule
 from forestseg.training.simulated import Simulated
 from forestseg.training.splits import Part, Roles
-from forestseg.training.store import Store, default_folder
-from forestseg.training.trees import Labels, TreeFile, warn_inverted
 
 _SUFFIXES = (".txt", ".xyz", ".asc", ".csv", ".las", ".laz", ".ply", ".pcd", ".npy")
 

@@ -19,9 +19,9 @@ from forestseg.errors import UserError, warn
 from forestseg.leafwood.classifier import Classifier
 from forestseg.leafwood.heads.base import FittedHead, Network
 from forestseg.training.data import TreeData
-from forestseg.training.datasets import Source
 from forestseg.training.local_ddp import LocalDdp
 from forestseg.training.modules import Descent, Learning, OnePass
+from forestseg.training.samples.datasets import Source
 from forestseg.training.schedule import Schedule
 
 LAST, BEST = "last.ckpt", "best.ckpt"

@@ -11,7 +11,7 @@ from forestseg.errors import UserError
 from forestseg.io.atomic import atomic_path, check_output
 from forestseg.training.data import TreeData
 from forestseg.training.progress import progress_bar
-from forestseg.training.trees import Labels, TreeFile
+from forestseg.training.samples.trees import Labels, TreeFile
 
 ARCHIVE = "LabelledPC.zip"
 _ENDING = "_avec_feuilles_Ref.txt"

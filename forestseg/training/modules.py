@@ -12,9 +12,9 @@ from forestseg.leafwood.classifier import Classifier
 from forestseg.leafwood.heads.base import FittedHead, Network
 from forestseg.metrics.leafwood import confusion_matrix, mean_scores
 from forestseg.stages import LeafWoodClassifier
-from forestseg.training.patches import Batch
+from forestseg.training.samples.patches import Batch
+from forestseg.training.samples.trees import LabelledTree, looks_inverted
 from forestseg.training.schedule import Schedule, rate_factor
-from forestseg.training.trees import LabelledTree, looks_inverted
 
 
 class Scoring(LightningModule):

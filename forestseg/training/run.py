@@ -11,7 +11,6 @@ from omegaconf import DictConfig
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from forestseg import __version__
 from forestseg.config.build import build
 from forestseg.config.saved import write_config
 from forestseg.errors import UserError, warn
@@ -24,9 +23,10 @@ from forestseg.training.fit import alone, fit, make_trainer, quiet_lightning, st
 from forestseg.training.folder import CONFIG, begin, finish, plain
 from forestseg.training.modules import Evaluation, Learning
 from forestseg.training.report import SCORES, Report
+from forestseg.training.samples.trees import warn_inverted
 from forestseg.training.schedule import Schedule
 from forestseg.training.splits import Roles, Split
-from forestseg.training.trees import warn_inverted
+from forestseg.versions import __version__
 
 
 def train(config: DictConfig, folder: Path, resume: bool = False) -> Report:

@@ -106,7 +106,9 @@ def test_cuda_without_a_gpu_says_what_to_use(command, plot_file, tmp_path):
 
 
 def test_memory_running_out_says_how_to_need_less(command, plot_file, tmp_path, monkeypatch):
-    monkeypatch.setattr("forestseg.pipeline.point_spacing", lambda xyz: torch.empty(2**60, dtype=torch.uint8))
+    monkeypatch.setattr(
+        "forestseg.stages.analysis.point_spacing", lambda xyz: torch.empty(2**60, dtype=torch.uint8)
+    )
     done = command("run", plot_file, "-o", tmp_path, *QUICK)
     assert done.status == 2
     assert "Memory ran out" in done.errors[0] and "tiling.memory_gb" in done.errors[0]
@@ -135,7 +137,9 @@ def test_earlier_results_survive_all_but_a_finished_run_with_overwrite(command, 
     assert full.status == 2 and "free some space" in full.errors[0]
 
     with monkeypatch.context() as patch:
-        patch.setattr("forestseg.result.write_config", lambda *_: os.kill(os.getpid(), signal.SIGTERM))
+        patch.setattr(
+            "forestseg.results.result.write_config", lambda *_: os.kill(os.getpid(), signal.SIGTERM)
+        )
         assert command(*words, "--overwrite").status == 130
     assert contents(out) == before
 

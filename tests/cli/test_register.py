@@ -7,7 +7,7 @@ import pytest
 from forestseg.cli.main import main
 from forestseg.errors import collect_warnings
 from forestseg.io import read
-from forestseg.registration.control import read_control_points
+from forestseg.survey.registration.control import read_control_points
 from tests.io.files import UTM, las_file, points, ptx_text, rows
 
 SCAN = points(12, origin=-5)

@@ -10,7 +10,7 @@ QUICK = ("leafwood=none", "volume=none", "output.report=false")
 
 
 def test_the_demo_writes_every_output_and_says_where_the_report_is(command, tmp_path, monkeypatch):
-    monkeypatch.setattr("forestseg.cli.demo.PLOT", {"size": 6.0, "trees": 1, "spacing": 0.07})
+    monkeypatch.setattr("forestseg.cli.commands.demo.PLOT", {"size": 6.0, "trees": 1, "spacing": 0.07})
     done = command("demo", "-o", tmp_path)
     assert done.status == 0
     assert str(tmp_path / "report.html") in done.out

@@ -8,8 +8,8 @@ from scipy import stats
 
 from forestseg.cli.main import main
 from forestseg.errors import UserError, collect_warnings
-from forestseg.harvest.estimate import HARVEST_COLUMNS, estimate_yield
 from forestseg.io import read_table
+from forestseg.survey.harvest.estimate import HARVEST_COLUMNS, estimate_yield
 
 # Table 3 of Senda et al., "Individual Segmentation of Point Cloud Utilizing Tree Form for Analyzing 3D
 # Structure of Trees": twelve peach trees.

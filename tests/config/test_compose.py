@@ -7,7 +7,7 @@ from forestseg.config.build import build, build_stages
 from forestseg.config.compose import compose
 from forestseg.config.saved import STAGE_GROUPS, overrides_from, write_config
 from forestseg.errors import UserError
-from forestseg.runner import Runner
+from forestseg.jobs.runner import Runner
 
 
 def options(group):

@@ -8,7 +8,8 @@ from forestseg.errors import UserError
 # The launchers' processes import the task from the user's config folder, as they would a user's class.
 TASKS = """
 import os
-from forestseg.errors import UserError, warn
+from forestseg.errors import UserError
+from forestseg.errors import warn
 
 def parabola(config, folder):
     if config.x == 99:

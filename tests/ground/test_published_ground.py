@@ -7,7 +7,7 @@ from forestseg.cloud import PointCloud
 from forestseg.errors import ForestsegWarning
 from forestseg.ground.nearest import NearestGroundHeight
 from forestseg.ground.normals import NormalsGround
-from forestseg.ops.raster import Raster
+from forestseg.ops.grids.raster import Raster
 from forestseg.scene import Ground
 from tests.standin import cuda_standin
 

@@ -1,3 +1,5 @@
+from functools import partial
+
 import pytest
 import torch
 
@@ -5,9 +7,11 @@ from forestseg.cloud import PointCloud
 from forestseg.config.build import build_stages
 from forestseg.config.compose import compose
 from forestseg.errors import UserError, collect_warnings
-from forestseg.pipeline import GROUND, NOISE, analyse, analyse_ground
+from forestseg.pipeline import FIND_GROUND, GROUND, NOISE, analyse
 
 FLOOR = torch.cartesian_prod(torch.arange(100), torch.arange(100), torch.arange(1)) * 0.05
+
+analyse_ground = partial(analyse, pipeline=FIND_GROUND)
 
 
 def stages_of(*words):

@@ -23,7 +23,7 @@ from forestseg.io import (
     writer,
 )
 from forestseg.io.atomic import check_output
-from forestseg.ops.raster import rasterize
+from forestseg.ops.grids.raster import rasterize
 from tests.io.files import UTM, assert_refused, las_file, points, rows
 
 XYZ = points()

@@ -8,7 +8,7 @@ from forestseg.config.compose import compose
 from forestseg.errors import UserError
 from forestseg.leafwood.checkpoint import load_classifier
 from forestseg.ops.segment import segment_argmin
-from forestseg.ops.voxel import voxelize
+from forestseg.ops.spatial.voxels import voxelize
 from forestseg.simulate import TreeSpec, simulate_tree
 from tests.standin import cuda_standin, gpu_counts
 from tests.toy_trees import toy_cloud

@@ -14,8 +14,8 @@ from forestseg.errors import UserError
 from forestseg.measure.branches.hollows import fill_hollows
 from forestseg.measure.branches.itakura import ItakuraBranches, in_crown
 from forestseg.measure.branches.skeleton import SkeletonBranches
-from forestseg.ops.raster import Raster
-from forestseg.ops.voxel import voxelize, voxelize_cells
+from forestseg.ops.grids.raster import Raster
+from forestseg.ops.spatial.voxels import voxelize, voxelize_cells
 from forestseg.scene import Stems, Trees
 from forestseg.simulate import TreeSpec, grow_tree, sample
 from scripts.branch_accuracy import as_trees, match, summarise, true_wood
@@ -208,7 +208,7 @@ def test_most_long_branches_of_simulated_trees_are_found():
 @pytest.mark.parametrize("name", ["leaf_off_coffeetree.txt", "leaf_off_young.asc", "leaf_off_large.las"])
 def test_a_real_tree_has_a_bare_trunk_and_a_crown_of_branches(shared_data, name):
     from forestseg.io import read
-    from forestseg.ops.spacing import point_spacing
+    from forestseg.ops.spatial.spacing import point_spacing
 
     xyz = read(shared_data / "trees" / name).xyz
     branch_id = SkeletonBranches()(*inputs(xyz.numpy(), spacing=point_spacing(xyz))).branch_id

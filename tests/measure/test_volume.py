@@ -12,7 +12,7 @@ from forestseg.config.build import build
 from forestseg.config.compose import compose
 from forestseg.errors import ForestsegWarning, UserError
 from forestseg.measure.volume import VoxelVolume
-from forestseg.ops.raster import Raster
+from forestseg.ops.grids.raster import Raster
 from forestseg.scene import Trees
 from tests.standin import cuda_standin
 

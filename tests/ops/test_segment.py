@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from forestseg.ops import segment as ops
-from forestseg.ops.agglomerate import agglomerate
-from forestseg.ops.spacing import point_spacing
+from forestseg.ops.graphs.agglomerate import agglomerate
+from forestseg.ops.spatial.spacing import point_spacing
 
 
 @given(st.lists(st.tuples(st.integers(0, 4), st.integers(-3, 3)), max_size=30))

@@ -10,8 +10,8 @@ import pandas as pd
 import torch
 
 from forestseg.cloud import PointCloud
-from forestseg.ops.raster import Raster
-from forestseg.result import Result
+from forestseg.ops.grids.raster import Raster
+from forestseg.results.result import Result
 
 LEAN_DEG, AZIMUTH_DEG = 25, 60
 

@@ -4,7 +4,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from forestseg.ops.raster import Raster
+from forestseg.ops.grids.raster import Raster
 from forestseg.report import page, write_report
 from forestseg.report.charts import histogram, map_image
 from forestseg.report.packing import evenly

@@ -3,10 +3,10 @@ import torch
 from safetensors.torch import save_file
 
 from forestseg.errors import UserError
-from forestseg.ops.agglomerate import agglomerate
-from forestseg.segmentation.arbiter import load_arbiter, save_arbiter
-from forestseg.training.crowded import crowded_example
-from forestseg.training.crowns import fit_arbiter
+from forestseg.ops.graphs.agglomerate import agglomerate
+from forestseg.segmentation.growing.arbiter import load_arbiter, save_arbiter
+from forestseg.training.plots.crowded import crowded_example
+from forestseg.training.plots.crowns import fit_arbiter
 
 
 @pytest.fixture(scope="module")

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from forestseg.cloud import PointCloud
 from forestseg.errors import UserError, collect_warnings
-from forestseg.ops.raster import Raster
-from forestseg.ops.voxel import voxelize
+from forestseg.ops.grids.raster import Raster
+from forestseg.ops.spatial.voxels import voxelize
 from forestseg.scene import Ground, Plot
 from forestseg.simulate import simulate_tree
 from forestseg.stand.adaptive import AdaptiveStand

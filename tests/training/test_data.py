@@ -14,11 +14,11 @@ from forestseg.io import write_points
 from forestseg.leafwood.features.feature_set import FeatureSet
 from forestseg.leafwood.features.fpfh import Fpfh
 from forestseg.training.data import FilesData
-from forestseg.training.datasets import Patches, Source, Stream
 from forestseg.training.lewos import LewosData
+from forestseg.training.samples.datasets import Patches, Source, Stream
+from forestseg.training.samples.store import Store
+from forestseg.training.samples.trees import TreeFile, looks_inverted
 from forestseg.training.splits import Part, Split
-from forestseg.training.store import Store
-from forestseg.training.trees import TreeFile, looks_inverted
 from tests.toy_trees import toy_cloud, toy_tree, write_lewos
 
 IDS = ["1", "2", "4", "10", "33"]
@@ -153,7 +153,7 @@ def test_the_cache_follows_content_and_settings_but_not_names(tmp_path, monkeypa
 
 
 def test_streaming_serves_every_point_once_in_bounded_pieces(lewos, tmp_path, monkeypatch):
-    monkeypatch.setattr("forestseg.training.datasets._STREAM_ROWS", 400)
+    monkeypatch.setattr("forestseg.training.samples.datasets._STREAM_ROWS", 400)
     stored = [store(tmp_path).original(tree) for tree in LewosData(str(lewos)).trees]
     stream = Stream([Source(tree, Part(0)) for tree in stored])
     pieces = [stream[number][0] for number in range(len(stream))]

@@ -7,8 +7,8 @@ from forestseg.leafwood.component import require_counts
 from forestseg.leafwood.features.base import Feature, dot
 from forestseg.leafwood.graph import fill_with_self
 from forestseg.leafwood.sample import Sample
-from forestseg.ops.fpfh import fpfh
-from forestseg.ops.pca import local_pca
+from forestseg.ops.shapes.fpfh import fpfh
+from forestseg.ops.shapes.pca import local_pca
 
 
 class Fpfh(Feature):

@@ -10,7 +10,7 @@ from forestseg.leafwood.features.base import NOISE, Feature
 from forestseg.leafwood.graph import gather_rows
 from forestseg.leafwood.sample import LEVEL_NEIGHBOURS, Sample
 from forestseg.ops.chunks import map_chunks
-from forestseg.ops.pca import local_pca
+from forestseg.ops.shapes.pca import local_pca
 
 # A neighbour's offset along three axes, its rise, and the logarithm of the number of voxels in it.
 COORDINATES = 5

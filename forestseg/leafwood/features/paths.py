@@ -10,9 +10,9 @@ from forestseg.leafwood.component import require_counts
 from forestseg.leafwood.features.base import NOISE, Feature, dot, length, log_length
 from forestseg.leafwood.graph import gather_rows, neighbour_mean
 from forestseg.leafwood.sample import Sample
-from forestseg.ops.neighbours import knn
-from forestseg.ops.paths import shortest_paths, subtree_max, subtree_sum
+from forestseg.ops.graphs.paths import shortest_paths, subtree_max, subtree_sum
 from forestseg.ops.segment import segment_argmin, segment_count, segment_mean, segment_sort
+from forestseg.ops.spatial.neighbours import knn
 
 # Cells whose neighbours bridge the gaps that occlusion leaves. With costs of d², a bridge is a last resort.
 _BRIDGE_CELL = 0.4

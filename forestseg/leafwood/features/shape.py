@@ -10,7 +10,7 @@ from forestseg.leafwood.component import require_counts
 from forestseg.leafwood.features.base import NOISE, Feature, dot
 from forestseg.leafwood.graph import fill_with_self, gather_rows, neighbour_mean
 from forestseg.leafwood.sample import GRAPH_NEIGHBOURS, Level, Sample
-from forestseg.ops.pca import Pca, eigh3, local_pca
+from forestseg.ops.shapes.pca import Pca, eigh3, local_pca
 
 _PER_SCALE = 11
 

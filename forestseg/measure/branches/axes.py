@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from forestseg.ops.components import connected_components
-from forestseg.ops.graph import find_roots
-from forestseg.ops.paths import subtree_sum
+from forestseg.ops.edges import find_roots
+from forestseg.ops.graphs.components import connected_components
+from forestseg.ops.graphs.paths import subtree_sum
 from forestseg.ops.segment import segment_argmax, segment_min, segment_sum
 
 _LOOK = 3  # directions are taken over 2³ voxels, which evens out their staircase

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from forestseg.measure.branches.axes import Axes, nearest_marked
-from forestseg.ops.neighbours import knn
 from forestseg.ops.segment import segment_count, segment_max, segment_sum
+from forestseg.ops.spatial.neighbours import knn
 from forestseg.scene import Table
 
 _NEIGHBOURS = 8

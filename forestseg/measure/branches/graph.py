@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from forestseg.ops.components import connected_components
-from forestseg.ops.neighbours import knn
-from forestseg.ops.paths import shortest_paths
-from forestseg.ops.pca import local_pca
+from forestseg.ops.graphs.components import connected_components
+from forestseg.ops.graphs.paths import shortest_paths
 from forestseg.ops.segment import segment_argmin
-from forestseg.ops.voxel import voxelize
+from forestseg.ops.shapes.pca import local_pca
+from forestseg.ops.spatial.neighbours import knn
+from forestseg.ops.spatial.voxels import voxelize
 
 _NEIGHBOURS = 12
 _TANGENT_VOXELS = 4

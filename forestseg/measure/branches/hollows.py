@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from forestseg.ops.components import connected_components
+from forestseg.ops.graphs.components import connected_components
 from forestseg.ops.segment import expand_runs
-from forestseg.ops.voxel import Voxels, voxelize_cells
+from forestseg.ops.spatial.voxels import Voxels, voxelize_cells
 
 
 def fill_hollows(voxels: Voxels, widest: float) -> Voxels:

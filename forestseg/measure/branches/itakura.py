@@ -7,11 +7,11 @@ from torch import Tensor
 
 from forestseg.errors import UserError, require_positive
 from forestseg.measure.branches.wood import describe, label_points, renumber, voxelize_wood
-from forestseg.ops.components import connected_components
-from forestseg.ops.neighbours import knn
+from forestseg.ops.graphs.components import connected_components
 from forestseg.ops.segment import segment_argmax, segment_count, segment_max, segment_mean, segment_sum
-from forestseg.ops.thinning import thin, window
-from forestseg.ops.voxel import Voxels, voxelize_cells
+from forestseg.ops.spatial.neighbours import knn
+from forestseg.ops.spatial.thinning import thin, window
+from forestseg.ops.spatial.voxels import Voxels, voxelize_cells
 from forestseg.scene import Branches, Stems, Trees
 
 _SPACINGS = 2.0  # to a voxel; narrower ones would leave gaps in every twig, and the method bridges none

@@ -10,9 +10,9 @@ from forestseg.measure.branches.bark import find_bark, on_measured_stem
 from forestseg.measure.branches.graph import root_skeleton
 from forestseg.measure.branches.hollows import fill_hollows
 from forestseg.measure.branches.wood import WoodVoxels, describe, label_points, renumber, voxelize_wood
-from forestseg.ops.neighbours import knn
 from forestseg.ops.segment import segment_count, segment_mean, segment_sum
-from forestseg.ops.thinning import thin
+from forestseg.ops.spatial.neighbours import knn
+from forestseg.ops.spatial.thinning import thin
 from forestseg.scene import Branches, Stems, Trees
 
 _SPACINGS = 1.5  # to a voxel; wider ones fuse twigs that pass each other, and narrower ones riddle the bark

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from forestseg.ops.pca import segment_pca
 from forestseg.ops.segment import segment_argmax, segment_argmin, segment_sum
-from forestseg.ops.voxel import Voxels, voxelize
+from forestseg.ops.shapes.pca import segment_pca
+from forestseg.ops.spatial.voxels import Voxels, voxelize
 from forestseg.scene import Branches, Table, Trees
 
 _FINEST = 0.03  # smaller ones resolve noise rather than more branches

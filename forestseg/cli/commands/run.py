@@ -1,0 +1,152 @@
+"""`forestseg run`: the main job, for one plot, for each of several files, or for each config of a sweep."""
+
+import argparse
+from dataclasses import replace
+from functools import partial
+from itertools import chain, count
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from forestseg.cli import options
+from forestseg.cli.console import finish_sweep, print_figures, progress, say
+from forestseg.errors import UserError
+from forestseg.io.atomic import check_output, input_file
+from forestseg.results.folder import check_output_folder
+
+if TYPE_CHECKING:
+    from omegaconf import DictConfig
+
+    from forestseg.config.sweep import Job
+    from forestseg.jobs.runner import Runner
+    from forestseg.results.result import Result
+
+_EACH_TABLE = "plots.csv"
+# The figures that are shown, of those in the summary.
+_LABELS = {
+    "trees": "trees",
+    "trees_with_dbh": "with a DBH",
+    "mean_dbh_cm": "mean DBH (cm)",
+    "mean_height_m": "mean height (m)",
+    "area_ha": "area (ha)",
+    "stems_per_ha": "stems per ha",
+    "basal_area_m2_per_ha": "basal area (m²/ha)",
+    "canopy_cover": "canopy cover",
+    "lai": "LAI",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "inputs", nargs="+", type=options.path, metavar="INPUT", help="the clouds of one plot"
+    )
+    options.add_output(parser, "the folder for the results", "DIR")
+    parser.add_argument("--each", action="store_true", help="one job for each input, in DIR/<its name>")
+    parser.add_argument(
+        "--config", type=options.path, metavar="FILE", help="start from the config.yaml of an earlier run"
+    )
+    options.add_config_options(parser, multirun=True)
+
+
+def main(args: argparse.Namespace) -> int:
+    if args.each and args.multirun:
+        raise UserError("--each and -m do not go together: sweep over one plot at a time.")
+    _check_paths(args)
+
+    from forestseg.config.compose import compose
+    from forestseg.config.saved import overrides_from
+    from forestseg.config.sweep import sweep
+
+    words = overrides_from(args.config, args.overrides)
+    if args.multirun:
+        job = partial(_run_to_figures, [path.absolute() for path in args.inputs], args.overwrite)
+        with progress() as step, step("sweep"):
+            jobs = sweep("config", words, job, args.output, args.config_dir)
+        return finish_sweep(jobs, args.output)
+    config = compose("config", words, args.config_dir)
+
+    from forestseg.jobs.job import run_job
+    from forestseg.jobs.runner import Runner
+
+    runner = Runner(config, args.config_dir)
+    if args.each:
+        return _run_each(args.inputs, args.output, args.overwrite, runner)
+    with progress() as step:
+        result = run_job(args.inputs, runner, args.output, args.overwrite, step)
+    show_result(result, args.output)
+    return 0
+
+
+def _check_paths(args: argparse.Namespace) -> None:
+    """The checks that take no time, before imports that take seconds."""
+    if args.each:
+        check_output(args.output / _EACH_TABLE, args.inputs, args.overwrite)
+        return
+    for path in args.inputs:
+        input_file(path)
+    if args.multirun:
+        check_output(args.output / "sweep.csv", args.inputs, args.overwrite)
+    else:
+        check_output_folder(args.output, args.inputs, args.overwrite)
+
+
+def show_result(result: "Result", folder: Path) -> None:
+    """Print the stand's main figures, and where the files are."""
+    shown = {_LABELS[name]: value for name, value in _main_figures(result).items()}
+    print_figures({"points": result.summary["points"], **shown})
+    say(f"Results are in {folder}")
+    if "report.html" in result.summary["files"]:
+        say(f"The report is {folder / 'report.html'}")
+
+
+def _main_figures(result: "Result") -> dict[str, Any]:
+    figures = result.summary["figures"]
+    return {name: figures[name] for name in _LABELS if name in figures}
+
+
+def _run_to_figures(
+    inputs: list[Path], overwrite: bool, config: "DictConfig", folder: Path
+) -> dict[str, Any]:
+    from forestseg.jobs.job import run_job
+    from forestseg.jobs.runner import Runner
+
+    return _main_figures(run_job(inputs, Runner(config), folder, overwrite))
+
+
+def _run_each(inputs: list[Path], output: Path, overwrite: bool, runner: "Runner") -> int:
+    from forestseg.config.sweep import Job
+    from forestseg.jobs.workers import open_workers
+
+    inputs = [path.absolute() for path in inputs]
+    jobs = [
+        (path, Job(number, [f"plot={name}"], output.absolute() / name))
+        for number, (path, name) in enumerate(zip(inputs, _folder_names(inputs), strict=True))
+    ]
+    with open_workers(runner) as workers, progress() as step, step("plots"):
+        finished = workers.map(partial(_run_one_of, inputs, overwrite), jobs, step)
+    return finish_sweep(finished, output, _EACH_TABLE)
+
+
+def _run_one_of(inputs: list[Path], overwrite: bool, runner: "Runner", item: tuple[Path, "Job"]) -> "Job":
+    from forestseg.config.sweep import attempt
+    from forestseg.jobs.job import run_job
+
+    path, job = item
+
+    def work() -> dict[str, Any]:
+        check_output_folder(job.directory, inputs, overwrite)
+        return _main_figures(run_job([input_file(path)], runner, job.directory, overwrite))
+
+    try:
+        return attempt(job, work)
+    except Exception as error:  # Even a bug that one file meets must not cost the others their results.
+        return replace(job, error=f"{path} met a bug ({error!r}): run it alone to see the traceback.")
+
+
+def _folder_names(inputs: list[Path]) -> list[str]:
+    """Each input's name without its suffix, numbered where names would clash on any file system."""
+    taken, names = {_EACH_TABLE, "", ".", ".."}, []
+    for path in inputs:
+        candidates = chain([path.stem], (f"{path.stem}_{number}" for number in count(2)))
+        names.append(next(name for name in candidates if name.casefold() not in taken))
+        taken.add(names[-1].casefold())
+    return names

@@ -1,0 +1,127 @@
+"""Running a pipeline on some inputs: in one piece if they fit in memory, and else in tiles."""
+
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import Protocol
+
+from torch import Tensor
+
+from forestseg.cloud import PointCloud
+from forestseg.io.stream import read_up_to
+from forestseg.io.writer import write_points
+from forestseg.jobs.runner import Runner
+from forestseg.jobs.tiling.budget import capacity, sparsity
+from forestseg.pipeline import PIPELINE, analyse
+from forestseg.results import folder as folders
+from forestseg.results.journal import Journal, keep_journal
+from forestseg.results.result import Result, make_result, source_files, write_result
+from forestseg.segmentation.given import SingleTree
+from forestseg.stages import Stage, Step
+from forestseg.stages.analysis import Analysis
+
+
+class Job(Protocol):
+    """Inputs that are ready for one pipeline."""
+
+    @property
+    def sample(self) -> PointCloud:
+        """Points from all over the cloud."""
+
+    def given(self) -> Mapping[str, Tensor]:
+        """The input's own (N,) fields, on the CPU."""
+
+    def run(self, pipeline: Sequence[Stage]) -> Analysis:
+        """Run the stages. Their fields are then in `found`."""
+
+    def found(self) -> Mapping[str, Tensor]:
+        """The (N,) fields that the stages gave, on the CPU."""
+
+    def write(self, path: Path) -> None:
+        """Copy the input's points, in their order, with the fields that the stages gave."""
+
+    def save(self, analysis: Analysis, folder: Path) -> Result:
+        """Write every file of a result into an empty folder."""
+
+
+class InOnePiece:
+    """The `Job` of a cloud in memory."""
+
+    def __init__(self, cloud: PointCloud, runner: Runner, journal: Journal) -> None:
+        self.sample, self._runner, self._journal = cloud.to("cpu"), runner, journal
+        self._cloud, self._found = cloud, dict[str, Tensor]()
+
+    def given(self) -> Mapping[str, Tensor]:
+        return self.sample.fields
+
+    def run(self, pipeline: Sequence[Stage]) -> Analysis:
+        runner = self._runner
+        with runner.computing():
+            analysis = analyse(
+                self._cloud.to(runner.device), runner.stages, None, self._journal.step, pipeline
+            )
+        self._found = analysis.points
+        return analysis
+
+    def found(self) -> Mapping[str, Tensor]:
+        return {name: values.to("cpu") for name, values in self._found.items()}
+
+    def write(self, path: Path) -> None:
+        write_points(path, self.sample, self._found)
+
+    def result(self, analysis: Analysis) -> Result:
+        return make_result(self.sample, analysis, self._runner.config, self._journal)
+
+    def save(self, analysis: Analysis, folder: Path) -> Result:
+        return write_result(self.result(analysis), folder, self._journal)
+
+
+@contextmanager
+def open_job(
+    source: PointCloud | list[Path], runner: Runner, scratch: Path, journal: Journal
+) -> Iterator[Job]:
+    """Read the inputs. Tiles are kept in the folder `scratch` until the block has succeeded."""
+    # One tree has no ground of its own in each tile, and must be measured in one piece anyway.
+    if isinstance(source, PointCloud) or isinstance(runner.stages.segmentation, SingleTree):
+        yield read_whole(source, runner, journal)
+        return
+    with journal.step("read"):
+        cloud = read_up_to(capacity(runner), source, **runner.config["read"])
+    if cloud is not None and len(cloud) <= capacity(runner, sparsity([cloud.xyz.numpy()])):
+        yield InOnePiece(cloud, runner, journal)
+    else:
+        from forestseg.jobs.tiling.run import InTiles
+
+        del cloud
+        yield InTiles(source, runner, scratch, journal)
+    shutil.rmtree(scratch, ignore_errors=True)
+
+
+def read_whole(source: PointCloud | list[Path], runner: Runner, journal: Journal) -> InOnePiece:
+    """Read the inputs into memory, whatever their size."""
+    if not isinstance(source, PointCloud):
+        with journal.step("read"):
+            source = runner.read(source)
+    return InOnePiece(source, runner, journal)
+
+
+def run_job(
+    source: PointCloud | list[Path],
+    runner: Runner,
+    output: Path | None,
+    overwrite: bool,
+    show: Step = nullcontext,
+    pipeline: Sequence[Stage] = PIPELINE,
+) -> Result:
+    """The main job: check the output, then read, analyse and save."""
+    with keep_journal(show) as journal:
+        if output is None:
+            whole = read_whole(source, runner, journal)
+            return whole.result(whole.run(pipeline))
+        inputs = source_files(source) if isinstance(source, PointCloud) else source
+        folders.check_output_folder(output, inputs, overwrite)
+        with open_job(source, runner, output / folders.WORK_FOLDER, journal) as job:
+            analysis = job.run(pipeline)
+            with folders.staged(output, inputs, overwrite) as new:
+                return job.save(analysis, new)

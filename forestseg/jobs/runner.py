@@ -1,0 +1,74 @@
+"""A config made ready to run: every setting checked and every stage built, before any heavy work."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from omegaconf import DictConfig, OmegaConf
+
+from forestseg.cloud import PointCloud
+from forestseg.config.build import build_stages, check_settings, pick_device, require_choice
+from forestseg.config.compose import make_importable
+from forestseg.config.saved import literal
+from forestseg.config.settings import OutputSettings, TilingSettings
+from forestseg.config.words import is_path_key
+from forestseg.errors import UserError
+from forestseg.io.options import ReadOptions
+from forestseg.io.reader import read
+from forestseg.ops.backend import BACKENDS, use_backend
+
+
+class Runner:
+    """The stages, the device and the other settings of a composed `configs/config.yaml`."""
+
+    def __init__(self, config: DictConfig, config_dir: Path | None = None) -> None:
+        """`config_dir` is the user's config folder, whose modules a worker must be able to import too."""
+        self.config_dir = config_dir and config_dir.absolute()
+        self.config: dict[str, Any] = _with_absolute_paths(OmegaConf.to_container(config, resolve=True))
+        self.device = pick_device(config.device)
+        require_choice("backend", config.backend, BACKENDS)
+        with use_backend(config.backend):  # Refuses a backend that is not installed.
+            pass
+        ReadOptions.from_mapping(self._section("read"))
+        check_settings(OutputSettings, self._section("output"), "output")
+        check_settings(TilingSettings, self._section("tiling"), "tiling")
+        self.output = OutputSettings(**self.config["output"])
+        self.tiling = TilingSettings(**self.config["tiling"])
+        self.stages = build_stages(config)
+        for stage in [*vars(self.stages).values(), *self.stages.others.values()]:
+            if isinstance(stage, torch.nn.Module):
+                stage.to(self.device).eval()
+
+    @classmethod
+    def from_resolved(cls, config: dict[str, Any], config_dir: Path | None) -> "Runner":
+        """The runner that has this `config`, in another process."""
+        make_importable(config_dir)
+        return cls(OmegaConf.create(literal(config)), config_dir)
+
+    def read(self, inputs: Sequence[Path]) -> PointCloud:
+        """Read files as the `read.*` keys say."""
+        return read(inputs, **self.config["read"])
+
+    @contextmanager
+    def computing(self) -> Iterator[None]:
+        """The block in which stages are called."""
+        with use_backend(self.config["backend"]), torch.no_grad():
+            yield
+
+    def _section(self, name: str) -> dict[str, Any]:
+        section = self.config.get(name)
+        if not isinstance(section, dict):
+            raise UserError(f"{name} is a group of keys, not a value: set one of them, as {name}.KEY=VALUE.")
+        return section
+
+
+def _with_absolute_paths(node: Any, key: str = "") -> Any:
+    """So that the config means the same in any working directory. A bare word may name shipped weights."""
+    if isinstance(node, dict):
+        return {name: _with_absolute_paths(value, str(name)) for name, value in node.items()}
+    if isinstance(node, str) and is_path_key(key) and not node.isidentifier() and os.path.exists(node):
+        return os.path.abspath(node)
+    return node

@@ -1,0 +1,51 @@
+"""Folders of arrays that appear whole or not at all, so that a killed run can trust those it finds."""
+
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+
+@contextmanager
+def whole_folder(folder: Path) -> Iterator[Path]:
+    """Give an empty folder that takes the name `folder` if the block succeeds."""
+    scratch = Path(tempfile.mkdtemp(prefix="partial-", dir=folder.parent))
+    try:
+        scratch.chmod(folder.parent.stat().st_mode)  # The workers may run as another user.
+        yield scratch
+        if not folder.exists():  # A worker that was given up for dead may have finished the same task.
+            scratch.rename(folder)
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def put(folder: Path, **arrays: np.ndarray) -> None:
+    """Save arrays by name."""
+    for name, values in arrays.items():
+        with (folder / f"{name}.npy").open("wb") as file:
+            # Unlike `np.save`, this reports a full disk with its error number.
+            values = np.ascontiguousarray(values)
+            np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(values))
+            file.write(values.reshape(-1).view(np.uint8).data)
+
+
+def get(folder: Path, name: str) -> np.ndarray:
+    """An array, of which only the parts that are used are read."""
+    return np.load(folder / f"{name}.npy", mmap_mode="r").view(np.ndarray)
+
+
+def put_notes(folder: Path, notes: dict[str, Any]) -> None:
+    """Save plain values and tensors."""
+    with (folder / "notes.pt").open("wb") as file:
+        torch.save(notes, file)
+
+
+def get_notes(folder: Path, device: torch.device | str = "cpu") -> dict[str, Any]:
+    """What `put_notes` saved, with its tensors on a device."""
+    with (folder / "notes.pt").open("rb") as file:
+        return torch.load(file, map_location=device, weights_only=True)

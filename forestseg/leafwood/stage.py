@@ -1,0 +1,65 @@
+"""The stages that tell leaf from wood. Each gives `wood` and `wood_probability`."""
+
+import torch
+from torch import Tensor
+
+from forestseg.errors import warn
+from forestseg.ops.segment import segment_mean
+from forestseg.scene import OTHER_VEGETATION
+from forestseg.stages import Found, State
+from forestseg.stages.state import rows_of
+
+_BARE_WOOD = 0.8  # a tree with a greater share of wood shows next to no leaves ...
+_BARE_TREES = 0.25  # ... and a greater share of such trees brings a warning
+
+
+def label_plot(state: State) -> Found:
+    """All but the ground, if the classifier wants the whole plot rather than its trees."""
+    if not _takes_plots(state):
+        return Found()
+    plot = state.plot
+    probability = state.methods["leafwood"](plot.cloud, torch.zeros_like(state.plot_rows))
+    return Found(_fields(probability.masked_fill(plot.ground.mask, 0)), state.plot_rows)
+
+
+def label_trees(state: State) -> Found:
+    """The trees, unless `label_plot` has. Also gives each tree's `_wood_share`."""
+    trees = state.trees
+    if _takes_plots(state):
+        fields = _fields(state.of_trees("wood_probability"))
+    else:
+        fields = _fields(state.methods["leafwood"](trees.cloud, trees.batch))
+    share = segment_mean(fields["wood"].float(), trees.batch, trees.count)
+    return Found(fields, state.tree_rows, columns={"_wood_share": share})
+
+
+def label_undergrowth(state: State) -> Found:
+    """The vegetation that is in no tree, as if it were one more."""
+    if _takes_plots(state):
+        return Found()
+    rows = rows_of(state.fields["classification"] == OTHER_VEGETATION)
+    return Found(_fields(state.methods["leafwood"](state.cloud.select(rows), torch.zeros_like(rows))), rows)
+
+
+def label_lone_tree(state: State) -> Found:
+    """Every point, as one tree."""
+    batch = torch.zeros_like(state.cloud.xyz[:, 0], dtype=torch.int64)
+    return Found(_fields(state.methods["leafwood"](state.cloud, batch)))
+
+
+def doubt_bare_trees(state: State) -> Found:
+    """Warn if many trees show no leaves."""
+    if int((state.columns["_wood_share"] > _BARE_WOOD).sum()) > _BARE_TREES * state.tree_count:
+        warn(
+            "Many of the trees show next to no leaves. If they are in leaf, their crowns are too sparsely "
+            "scanned, and their leaf area and the LAI are far too low."
+        )
+    return Found()
+
+
+def _takes_plots(state: State) -> bool:
+    return getattr(state.methods.leafwood, "whole_plot", False)
+
+
+def _fields(probability: Tensor) -> dict[str, Tensor]:
+    return {"wood": (probability > 0.5).to(torch.uint8), "wood_probability": probability}

@@ -1,0 +1,1 @@
+"""The implementations of the irregular primitives; `ops.backend` chooses."""

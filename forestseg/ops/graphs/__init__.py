@@ -1,0 +1,1 @@
+"""Paths, components and clusters of graphs."""

@@ -1,0 +1,1 @@
+"""Dense grids over the plane, and their filters."""

@@ -1,0 +1,1 @@
+"""Shapes fitted to, or measured on, groups of points."""

@@ -1,0 +1,1 @@
+"""Neighbours and sparse voxels."""

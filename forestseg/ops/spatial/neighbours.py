@@ -1,0 +1,144 @@
+"""Exact nearest-neighbour and radius search."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from forestseg.errors import UserError
+from forestseg.ops.backend import backend_for
+from forestseg.ops.backends import compiled, pyg, tensor_neighbours
+from forestseg.ops.chunks import map_chunks
+
+_NEAREST = {"compiled": compiled.nearest, "tensor": tensor_neighbours.nearest, "torch_cluster": pyg.nearest}
+# No compiled library lists pairs faster than the tensor search does.
+_WITHIN = {
+    "compiled": tensor_neighbours.within,
+    "tensor": tensor_neighbours.within,
+    "torch_cluster": pyg.within,
+}
+
+
+class Neighbours(NamedTuple):
+    """(Q, k) int64 `index` and `distance` (not squared), nearest first; -1 and inf where there is none."""
+
+    index: Tensor  # type: ignore[assignment]
+    distance: Tensor
+
+
+class Pairs(NamedTuple):
+    """(P,) int64 row of the `query`, `index` of the point and their `distance`, by query, then by point."""
+
+    query: Tensor
+    index: Tensor  # type: ignore[assignment]
+    distance: Tensor
+
+
+def knn(
+    xyz: Tensor,
+    k: int,
+    query: Tensor | None = None,
+    batch: Tensor | None = None,
+    query_batch: Tensor | None = None,
+    max_distance: float | None = None,
+) -> Neighbours:
+    """Find the k nearest points of each query.
+
+    Which of several equally distant points comes first may differ between backends.
+
+    Args:
+        xyz: (N, 3) or (N, 2) finite floats.
+        k: neighbours wanted; it may exceed the number of points.
+        query: (Q, 3) or (Q, 2). By default the points themselves, and each is then its own first neighbour.
+        batch, query_batch: (N,) and (Q,) int64 from 0, in any order. A query sees only its own batch.
+        max_distance: points farther than this are left out, which also makes the search faster.
+    """
+    if k < 1:
+        raise UserError(f"The number of neighbours must be at least 1, but is {k!r}.")
+    limit = math.inf if max_distance is None else _checked_distance(max_distance)
+    own = query is None
+    xyz, query, batch, query_batch = _checked(xyz, query, batch, query_batch)
+    if not len(xyz) or not len(query):
+        distance = xyz.new_full((len(query), k), math.inf)
+        return Neighbours(torch.full_like(distance, -1, dtype=torch.int64), distance)
+    index, distance = _NEAREST[backend_for(xyz.device)](xyz, k, query, batch, query_batch, limit)
+    if limit < math.inf:
+        beyond = distance > limit
+        index.masked_fill_(beyond, -1)
+        distance.masked_fill_(beyond, math.inf)
+    if own:
+        _put_self_first(index)
+    return Neighbours(index, distance)
+
+
+def radius_search(
+    xyz: Tensor,
+    radius: float,
+    query: Tensor | None = None,
+    batch: Tensor | None = None,
+    query_batch: Tensor | None = None,
+) -> Pairs:
+    """Find every point at most `radius` from each query. The other arguments are those of `knn`.
+
+    Without `query`, each point is paired with itself, and each other pair comes in both directions.
+    """
+    radius = _checked_distance(radius)
+    xyz, query, batch, query_batch = _checked(xyz, query, batch, query_batch)
+    if not len(xyz) or not len(query):
+        none = xyz.new_empty(0, dtype=torch.int64)
+        return Pairs(none, none.clone(), xyz.new_empty(0))
+    # Each backend rounds in its own way, so all search a little farther and the same test decides.
+    rows, index = _WITHIN[backend_for(xyz.device)](xyz, radius * 1.0001 + 1e-12, query, batch, query_batch)
+    bits = len(xyz).bit_length()
+    keys = rows.bitwise_left_shift_(bits).bitwise_or_(index).sort().values
+    rows, index = keys >> bits, keys.bitwise_and_((1 << bits) - 1)
+    distance = xyz.new_empty(len(rows))
+
+    def measure(chunk: slice) -> None:
+        distance[chunk] = (query.index_select(0, rows[chunk]) - xyz.index_select(0, index[chunk])).norm(dim=1)
+
+    map_chunks(measure, len(rows), 48, xyz.device)
+    kept = (distance <= radius).nonzero()[:, 0]
+    return Pairs(rows.index_select(0, kept), index.index_select(0, kept), distance.index_select(0, kept))
+
+
+def _checked_distance(distance: float) -> float:
+    if not distance >= 0:
+        raise UserError(f"A search distance must be 0 or more, but is {distance!r}.")
+    return float(distance)
+
+
+def _checked(
+    xyz: Tensor, query: Tensor | None, batch: Tensor | None, query_batch: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None]:
+    """Points and queries of one float type, and both batches or neither."""
+    xyz = xyz.detach() if xyz.dtype == torch.float64 else xyz.detach().float()
+    if query is None:
+        query, query_batch = xyz, batch
+    else:
+        query = query.detach().to(xyz.dtype)
+    if xyz.ndim != 2 or xyz.shape[1] not in (2, 3) or query.shape[1:] != xyz.shape[1:]:
+        raise UserError(
+            f"Points and queries must both be (N, 3) or (N, 2), not {[*xyz.shape]} and {[*query.shape]}."
+        )
+    if (batch is None) != (query_batch is None):
+        raise UserError("A search with queries needs both batch and query_batch, or neither.")
+    if batch is not None and query_batch is not None:
+        if batch.shape != (len(xyz),) or query_batch.shape != (len(query),):
+            raise UserError("A batch must have one number for each point.")
+        batch, query_batch = batch.long(), query_batch.long()
+        if len(batch) and len(query_batch) and int(batch.min().minimum(query_batch.min())) < 0:
+            raise UserError("Batch numbers must be 0 or more: leave out the points that belong to no batch.")
+    if not math.isfinite(xyz.sum() if query is xyz else xyz.sum() + query.sum()):
+        raise UserError("A neighbour search was given NaN or infinite coordinates: drop those points first.")
+    return xyz, query, batch, query_batch
+
+
+def _put_self_first(index: Tensor) -> None:
+    """Where a duplicate came before the point itself, swap the two."""
+    rows = (index[:, 0] != torch.arange(len(index), device=index.device)).nonzero()
+    found = index[rows[:, 0]]
+    found = torch.where(found == rows, found[:, :1], found)
+    found[:, :1] = rows
+    index[rows[:, 0]] = found

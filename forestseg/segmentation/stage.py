@@ -1,0 +1,56 @@
+"""The stage that splits the vegetation into trees."""
+
+import torch
+from torch import Tensor
+
+from forestseg.errors import UserError, warn
+from forestseg.scene import TREE
+from forestseg.stages import Found, State
+from forestseg.stages.state import rows_of
+
+# These two only choose the wording of a warning.
+_FEW_POINTS, _LOW_VEGETATION = 100, 1.5
+
+
+def find_trees(state: State) -> Found:
+    """Gives `tree_id`, numbered without gaps in the order of the method's labels."""
+    plot = state.plot
+    label = torch.full_like(state.plot_rows, -1) if plot.sparse else state.methods.segmentation(plot)
+    if label.shape != (len(plot.cloud),):
+        raise UserError(f"The segmentation gave {tuple(label.shape)} labels for {len(plot.cloud)} points.")
+    member = rows_of((label >= 0) & ~plot.ground.mask)
+    batch, count = _renumbered(label.index_select(0, member).long())
+    return Found(
+        {"tree_id": batch.int() + 1, "classification": torch.full_like(batch, TREE, dtype=torch.uint8)},
+        state.plot_rows.index_select(0, member),
+        columns={"tree_id": torch.arange(1, count + 1, device=label.device)},
+    )
+
+
+def explain_no_trees(state: State) -> Found:
+    """Warn, with the likely cause, if the whole plot has no tree."""
+    if not state.tree_count:
+        warn(f"No trees were found: {_cause(state)}")
+    return Found()
+
+
+def _renumbered(label: Tensor) -> tuple[Tensor, int]:
+    if len(label) and (most := int(label.max())) < len(label):  # small labels are renumbered without a sort
+        used = label.new_zeros(most + 1).index_fill_(0, label, 1)
+        return (used.cumsum(0) - 1).index_select(0, label), int(used.sum())
+    ids, batch = label.unique(return_inverse=True)
+    return batch, len(ids)
+
+
+def _cause(state: State) -> str:
+    if state.sparse:
+        return f"the points are {state.spacing:.0f} m apart, too far to show one."
+    if state.total_points < _FEW_POINTS:
+        return f"the cloud has only {state.total_points} point(s)."
+    tallest = float(state.rasters["canopy"].values.nan_to_num(0.0).max())
+    if tallest < _LOW_VEGETATION:
+        return f"nothing stands more than {tallest:.1f} m above the ground."
+    return (
+        f"the vegetation reaches {tallest:.1f} m, but the segmentation marked none of it as a tree. "
+        "Low trees need preset=orchard, and a cloud from the air preset=airborne."
+    )

@@ -1,0 +1,36 @@
+"""What a stage is: the interface of its methods, how far it reaches, and what it sees and gives."""
+
+from forestseg.stages.interfaces import (
+    BranchFinder,
+    GroundFilter,
+    HeightModel,
+    LeafWoodClassifier,
+    NoiseFilter,
+    Segmenter,
+    Stages,
+    StandModeller,
+    StemMeasurer,
+    VolumeMeasurer,
+)
+from forestseg.stages.stage import Reach, Stage, Step, passes, run_stages
+from forestseg.stages.state import Found, State
+
+__all__ = [
+    "BranchFinder",
+    "Found",
+    "GroundFilter",
+    "HeightModel",
+    "LeafWoodClassifier",
+    "NoiseFilter",
+    "Reach",
+    "Segmenter",
+    "Stage",
+    "Stages",
+    "StandModeller",
+    "State",
+    "StemMeasurer",
+    "Step",
+    "VolumeMeasurer",
+    "passes",
+    "run_stages",
+]

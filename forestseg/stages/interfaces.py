@@ -1,0 +1,77 @@
+"""The interface of each stage. Any callable that fits one can be named in a config's `_target_`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from torch import Tensor
+
+from forestseg.cloud import PointCloud
+from forestseg.scene import Branches, Ground, Plot, StandModel, Stems, Trees
+
+
+class NoiseFilter(Protocol):
+    def __call__(self, cloud: PointCloud, spacing: float, /) -> Tensor:
+        """(N,) bool, true for noise."""
+
+
+class GroundFilter(Protocol):
+    def __call__(self, cloud: PointCloud, /) -> Ground:
+        """Find the ground of a cloud that has no noise."""
+
+
+class HeightModel(Protocol):
+    def __call__(self, cloud: PointCloud, ground: Ground, /) -> Tensor:
+        """(N,) height of each point above the ground."""
+
+
+class Segmenter(Protocol):
+    def __call__(self, plot: Plot, /) -> Tensor:
+        """(N,) int64, the same number for the points of one tree and -1 for no tree. Gaps are allowed."""
+
+
+class StemMeasurer(Protocol):
+    def __call__(self, trees: Trees, /) -> Stems:
+        """Find and measure the stem of each tree."""
+
+
+class LeafWoodClassifier(Protocol):
+    def __call__(self, cloud: PointCloud, batch: Tensor, /) -> Tensor:
+        """(N,) probability that each point is wood; `batch` is the (N,) int64 tree of each point."""
+
+
+class BranchFinder(Protocol):
+    def __call__(self, trees: Trees, wood: Tensor, stems: Stems, /) -> Branches:
+        """Find the branches among the points where the (M,) bool `wood` is true."""
+
+
+class VolumeMeasurer(Protocol):
+    def __call__(self, trees: Trees, /) -> Tensor:
+        """(T,) volume of each tree, m³."""
+
+
+class StandModeller(Protocol):
+    def __call__(self, plot: Plot, wood: Tensor, tree: Tensor, count: int, /) -> StandModel:
+        """Model the stand from (N,) bool `wood` and each point's (N,) tree in [0, count), or -1."""
+
+
+@dataclass(frozen=True)
+class Stages:
+    """One method for each stage, named as its config group is. None leaves a stage out.
+
+    `stages[group]` gives the method of any group, those in `others` included.
+    """
+
+    ground: GroundFilter
+    height: HeightModel
+    segmentation: Segmenter
+    dbh: StemMeasurer
+    noise: NoiseFilter | None = None
+    leafwood: LeafWoodClassifier | None = None
+    branches: BranchFinder | None = None
+    volume: VolumeMeasurer | None = None
+    stand: StandModeller | None = None
+    others: Mapping[str, Any] = field(default_factory=dict)
+
+    def __getitem__(self, group: str) -> Any:
+        return self.others.get(group, getattr(self, group, None))

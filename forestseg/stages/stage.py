@@ -1,0 +1,61 @@
+"""One stage of the algorithm, and running several in turn."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from enum import Enum
+
+from forestseg.stages.interfaces import Stages
+from forestseg.stages.state import Found, State
+
+Step = Callable[[str], AbstractContextManager[object]]
+"""Wraps each stage, given its name: for progress, timing or counting."""
+
+
+class Reach(Enum):
+    """How much a stage must see at once. It alone decides how the stage is run in tiles."""
+
+    POINT = "the neighbourhood of a point: a tile with its buffer"
+    TREE = "whole trees, from whichever tiles their points lie in"
+    COLUMN = "a column of the stand: a tile with a narrow margin, with the trees' final ids"
+    STAND = "every table, raster and sum, but only the points that the stage `selects`"
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A line of the pipeline.
+
+    Attributes:
+        name: for progress and timings.
+        run: a function at the top level of a module, so that a worker can be given it.
+        needs: config groups. The stage is skipped if one of them has no method.
+        selects: for `Reach.STAND`, the field and value of the points that it needs. They must be few.
+        finds_trees: whether it gives `tree_id`, which must then be joined across tiles.
+    """
+
+    name: str
+    reach: Reach
+    run: Callable[[State], Found]
+    needs: Sequence[str] = ()
+    selects: tuple[str, int] | None = None
+    finds_trees: bool = False
+
+
+def passes(pipeline: Sequence[Stage], methods: Stages) -> list[list[Stage]]:
+    """The stages that these methods call for, in runs that can share one reading of a tile."""
+    runs: list[list[Stage]] = []
+    for stage in pipeline:
+        if all(methods[group] is not None for group in stage.needs):
+            last = runs[-1][-1] if runs else None
+            if last is None or last.finds_trees or (last.reach, last.selects) != (stage.reach, stage.selects):
+                runs.append([])
+            runs[-1].append(stage)
+    return runs
+
+
+def run_stages(state: State, stages: Sequence[Stage], step: Step = nullcontext) -> None:
+    """Run one of the `passes`, and add what it finds to the state."""
+    for stage in stages:
+        with step(stage.name):
+            state.add(stage.run(state))
+    state.end_pass()

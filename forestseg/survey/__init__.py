@@ -1,0 +1,1 @@
+"""What ties a result to the field: plot boundaries, stem maps, control points and harvests."""

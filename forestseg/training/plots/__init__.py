@@ -1,0 +1,1 @@
+"""Training the networks that work on whole plots."""
