@@ -9,8 +9,14 @@ from torch import Tensor
 from forestseg.cloud import PointCloud
 from forestseg.ops.grids.raster import Raster
 
-OTHER_VEGETATION, GROUND, TREE, NOISE = 3, 2, 5, 7
+OTHER_VEGETATION, GROUND, TREE, BUILDING, NOISE = 3, 2, 5, 6, 7
 """The values of the field `classification`, as LAS defines them."""
+
+STEM, CROWN, UNDERGROWTH, LOG, BUILT = 1, 2, 3, 4, 5
+"""The values of the field `kind`. `CROWN` is all of a tree but its stem; 0 is ground, noise or unknown."""
+
+FLAG = "flag."
+"""A bool column of the trees named `flag.<word>` puts that word in `flags` where it is true."""
 
 Table = dict[str, Tensor]
 """Columns of equal length. NaN is "not measured". `tree_id` counts from 1. Columns named `x`, `y` and `z`,

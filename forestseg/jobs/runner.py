@@ -38,7 +38,7 @@ class Runner:
         self.output = OutputSettings(**self.config["output"])
         self.tiling = TilingSettings(**self.config["tiling"])
         self.stages = build_stages(config)
-        for stage in [*vars(self.stages).values(), *self.stages.others.values()]:
+        for stage in self.stages.methods():
             if isinstance(stage, torch.nn.Module):
                 stage.to(self.device).eval()
 

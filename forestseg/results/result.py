@@ -21,7 +21,7 @@ from forestseg.io.stored_points import blame_file
 from forestseg.ops.grids.raster import Raster
 from forestseg.results import folder as folders
 from forestseg.results.journal import Journal, keep_journal
-from forestseg.scene import Table, is_point_table, position_columns
+from forestseg.scene import FLAG, Table, is_point_table, position_columns
 from forestseg.stages.analysis import Analysis
 from forestseg.versions import software_versions
 
@@ -110,6 +110,10 @@ def make_result(cloud: PointCloud, analysis: Analysis, config: dict[str, Any], j
 
 def _as_frame(name: str, table: Table, cloud: PointCloud) -> pd.DataFrame:
     frame = pd.DataFrame(io.input_table(table, cloud), copy=False)
+    if name == "trees":
+        raised = {column.removeprefix(FLAG): frame.pop(column) for column in table if column.startswith(FLAG)}
+        words = [";".join(word for word, own in raised.items() if own[row]) for row in range(len(frame))]
+        frame["flags"] = pd.Series(words, dtype=str)
     # Float32 prints and rounds oddly in pandas, and only point tables are long enough to need it.
     return (
         frame if is_point_table(name) else frame.astype(dict.fromkeys(frame.select_dtypes("float32"), float))

@@ -12,7 +12,7 @@ from forestseg.ops.grids.raster import Raster
 from forestseg.ops.spatial.spacing import point_spacing
 from forestseg.scene import Table
 from forestseg.stages.interfaces import Stages
-from forestseg.stages.stage import Stage, Step, passes, run_stages
+from forestseg.stages.stage import Stage, Step, check_input, passes, run_stages
 from forestseg.stages.state import Found, State
 
 Value = TypeVar("Value")
@@ -69,6 +69,7 @@ def run_in_one_piece(
     """Run a pipeline with the whole cloud as its one tile. `spacing` is measured unless given."""
     if not len(cloud):
         raise UserError("The cloud has no points.")
+    check_input(cloud, pipeline, methods)
     state = State(cloud, methods, point_spacing(cloud.xyz) if spacing is None else spacing, len(cloud))
     for stages in passes(pipeline, methods):
         run_stages(state, stages, step)

@@ -73,5 +73,10 @@ class Stages:
     stand: StandModeller | None = None
     others: Mapping[str, Any] = field(default_factory=dict)
 
+    def methods(self) -> list[Any]:
+        """Every method that is not left out."""
+        named = [method for group, method in vars(self).items() if group != "others"]
+        return [method for method in (*named, *self.others.values()) if method is not None]
+
     def __getitem__(self, group: str) -> Any:
         return self.others.get(group, getattr(self, group, None))

@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from enum import Enum
 
+from forestseg.cloud import PointCloud
 from forestseg.stages.interfaces import Stages
 from forestseg.stages.state import Found, State
 
@@ -51,6 +52,14 @@ def passes(pipeline: Sequence[Stage], methods: Stages) -> list[list[Stage]]:
                 runs.append([])
             runs[-1].append(stage)
     return runs
+
+
+def check_input(cloud: PointCloud, pipeline: Sequence[Stage], methods: Stages) -> None:
+    """Let each method to be run that has a `check_input(cloud)` refuse the cloud, before any heavy work."""
+    stages = [stage for own in passes(pipeline, methods) for stage in own]
+    for group in dict.fromkeys(group for stage in stages for group in (stage.name, *stage.needs)):
+        if check := getattr(methods[group], "check_input", None):
+            check(cloud)
 
 
 def run_stages(state: State, stages: Sequence[Stage], step: Step = nullcontext) -> None:

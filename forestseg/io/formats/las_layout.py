@@ -23,7 +23,9 @@ from forestseg.io.stored_points import ALL, NORMALS, Part
 OUTPUT_FIELDS = {
     "classification": np.uint8,
     "height_above_ground": np.float32,
+    "kind": np.uint8,
     "tree_id": np.int32,
+    "log_id": np.int32,
     "wood": np.uint8,
     "wood_probability": np.float32,
     "branch_id": np.int32,
