@@ -17,9 +17,8 @@ import numpy as np
 import pytest
 
 import forestseg
-from forestseg import resources
 from forestseg.cli.main import COMMANDS, parse
-from forestseg.config.saved import STAGE_GROUPS
+from tests.options import STAGE_GROUPS, options
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = sorted([*ROOT.glob("README.md"), *ROOT.glob("docs/*.md")])
@@ -89,8 +88,7 @@ def test_every_command_and_option_is_listed():
     assert re.findall(r"^\| `forestseg (\w+)", text, re.MULTILINE) == list(COMMANDS)
     for group in STAGE_GROUPS:
         row = re.sub(r"\(.*?\)", "", re.findall(rf"^\| `{group}` \|(.*)", text, re.MULTILINE)[0])
-        options = {path.stem for path in (resources.config_dir() / group).glob("*.yaml")}
-        assert set(re.findall(r"`(\w+)`", row)) == options
+        assert set(re.findall(r"`(\w+)`", row)) == set(options(group))
 
 
 @pytest.mark.filterwarnings("ignore::forestseg.ForestsegWarning")

@@ -5,13 +5,10 @@ from omegaconf import OmegaConf
 from forestseg import resources
 from forestseg.config.build import build, build_stages
 from forestseg.config.compose import compose
-from forestseg.config.saved import STAGE_GROUPS, overrides_from, write_config
+from forestseg.config.saved import overrides_from, write_config
 from forestseg.errors import UserError
 from forestseg.jobs.runner import Runner
-
-
-def options(group):
-    return sorted(path.stem for path in (resources.config_dir() / group).glob("*.yaml"))
+from tests.options import STAGE_GROUPS, options
 
 
 @pytest.mark.parametrize("preset", options("preset"))
