@@ -1,5 +1,5 @@
 # The settings of `forestseg simulate`. Lengths are metres.
-kind: conifer  # conifer, broadleaf, mixed or orchard
+kind: conifer  # conifer, broadleaf, mixed, orchard, or untidy (see below)
 seed: 0
 size: 20.0  # edge of the square plot
 trees: null  # a count, or the trees themselves as [{x:5,y:5,dbh:0.3},...]; null is the kind's usual density
@@ -21,3 +21,9 @@ scanner:
   registered: true  # false writes each scan in its own frame, with a table of control points
   control_points: 6
   control_error: 0.0  # standard deviation of their surveyed coordinates
+
+# kind=untidy draws a plot as untidy as the field from the seed. Of the keys above it takes seed, size and origin.
+untidy:
+  scene: null  # forest, street, park or crowded; null draws one
+  sensor: null  # tripod, handheld, vehicle, drone or everywhere; null draws one
+  points: 200000  # at most

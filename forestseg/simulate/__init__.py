@@ -6,6 +6,7 @@ from forestseg.simulate.plots import simulate_plot, simulate_tree
 from forestseg.simulate.ptx import write_ptx
 from forestseg.simulate.sampling import Simulation, sample
 from forestseg.simulate.scanner import Scan, Scanner, control_points, merge_scans, scan
+from forestseg.simulate.untidy.plot import UntidyPlot, simulate_untidy
 
 __all__ = [
     "Forest",
@@ -13,6 +14,7 @@ __all__ = [
     "Scanner",
     "Simulation",
     "TreeSpec",
+    "UntidyPlot",
     "control_points",
     "grow_plot",
     "grow_tree",
@@ -21,5 +23,6 @@ __all__ = [
     "scan",
     "simulate_plot",
     "simulate_tree",
+    "simulate_untidy",
     "write_ptx",
 ]

@@ -1,6 +1,7 @@
 """What `forestseg simulate` writes: a cloud or scans, and the tables of their truth."""
 
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -10,10 +11,12 @@ import numpy as np
 from forestseg.cloud import PointCloud
 from forestseg.errors import UserError
 from forestseg.io import write_points, write_table
+from forestseg.io.atomic import atomic_path
 from forestseg.simulate.forest import Forest, require_count
 from forestseg.simulate.habits import require_within
 from forestseg.simulate.ptx import write_ptx
 from forestseg.simulate.scanner import Scan, Scanner, control_points, merge_scans, scan
+from forestseg.simulate.untidy.plot import UntidyPlot
 
 Writer = Callable[[Path], None]
 _HEADINGS = 300
@@ -74,6 +77,18 @@ def scan_writers(forest: Forest, scans: list[Scan], survey: Survey) -> list[Writ
         table = dict(zip(names, [np.arange(1, len(local) + 1), *local.T, *world.T], strict=True))
         writers += [partial(_write_raw, one), partial(_write_table, table)]
     return writers + _truth_writers(forest)
+
+
+def untidy_writers(plot: UntidyPlot) -> list[Writer]:
+    """What writes an untidy plot's cloud, and its table of trees."""
+    return [partial(_write_cloud, plot.cloud), partial(_write_table, plot.trees)]
+
+
+def write_together(paths: list[Path], writers: list[Writer]) -> None:
+    """No file takes its name until all are written, so a cloud never stands beside another's truth."""
+    with ExitStack() as files:
+        for path, write in zip(paths, writers, strict=True):
+            write(files.enter_context(atomic_path(path)))
 
 
 def _truth_writers(forest: Forest) -> list[Writer]:

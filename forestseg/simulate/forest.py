@@ -69,10 +69,7 @@ def grow_plot(
     require_within("", 0.5, 1000, size=size)
     require_within("", -60, 60, slope_deg=slope_deg)
     require_within("", 0, 2, bumpiness=bumpiness)
-    if not isinstance(origin, Sequence) or len(origin) != 3:
-        raise UserError(f"origin must be three numbers, [x,y,z], but is {origin!r}.")
-    for value in origin:
-        require_within("", -1e8, 1e8, origin=value)
+    corner = checked_origin(origin)
     usual_trees, usual_shrubs = (round(density * size**2 / 1e4) for density in _DENSITY[kind])
     trees = max(usual_trees, 1) if trees is None else trees
     shrubs = usual_shrubs if shrubs is None else shrubs
@@ -89,8 +86,7 @@ def grow_plot(
     spots = np.random.default_rng([seed, _SHRUBS]).uniform(0, size, (shrubs, 2)).tolist()
     specs = (*trees, *(TreeSpec("shrub", x, y) for x, y in spots))
     terrain = _terrain(slope_deg, bumpiness, np.random.default_rng([seed, _TERRAIN]))
-    x, y, z = map(float, origin)
-    return _plant(specs, replace(terrain, origin=(x, y, z)), size, seed)
+    return _plant(specs, replace(terrain, origin=corner), size, seed)
 
 
 def grow_tree(spec: TreeSpec | str = "broadleaf", *, seed: int = 0) -> Forest:
@@ -98,6 +94,16 @@ def grow_tree(spec: TreeSpec | str = "broadleaf", *, seed: int = 0) -> Forest:
     require_count(seed=seed)
     flat = Terrain(np.zeros(2), np.zeros((0, 2)), np.zeros(0), np.zeros(0))
     return _plant((TreeSpec(spec) if isinstance(spec, str) else spec,), flat, 0.0, seed)
+
+
+def checked_origin(origin: Sequence[float]) -> tuple[float, float, float]:
+    """The world position of a plot's corner."""
+    if not isinstance(origin, Sequence) or len(origin) != 3:
+        raise UserError(f"origin must be three numbers, [x,y,z], but is {origin!r}.")
+    for value in origin:
+        require_within("", -1e8, 1e8, origin=value)
+    x, y, z = map(float, origin)
+    return x, y, z
 
 
 def require_count(**values: object) -> None:

@@ -1,7 +1,6 @@
 """`forestseg simulate`: make a plot whose truth is known."""
 
 import argparse
-from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
 from forestseg.cli.console import print_figures, progress, say
@@ -23,11 +22,16 @@ def main(args: argparse.Namespace) -> int:
 
     from forestseg.config.build import check_settings
     from forestseg.config.compose import compose
-    from forestseg.io.atomic import atomic_path, check_output
+    from forestseg.io.atomic import check_output
     from forestseg.simulate import grow_plot, sample, simulate_plot
-    from forestseg.simulate.export import Survey, cloud_writers, output_paths, scan_writers
+    from forestseg.simulate.export import Survey, cloud_writers, output_paths, scan_writers, write_together
 
     settings: Any = OmegaConf.to_container(compose("simulate", args.overrides), resolve=True)
+    usual: Any = OmegaConf.to_container(compose("simulate"), resolve=True)
+    if settings["kind"] == "untidy":
+        return _untidy(args, settings, usual)
+    if settings.pop("untidy") != usual["untidy"]:
+        raise UserError("The untidy keys have no effect on this kind of plot: add kind=untidy.")
     scanner = settings.pop("scanner")
     if not isinstance(scanner, dict):
         raise UserError("scanner takes keys, such as 'scanner.positions=[[10,10]]', rather than a value.")
@@ -40,7 +44,6 @@ def main(args: argparse.Namespace) -> int:
     check_settings(Survey, scanner, "scanner")
     survey, noise = Survey(**scanner), settings.pop("noise")
     sampling = {key: settings.pop(key) for key in _SAMPLING}
-    usual = compose("simulate")
     for key in _SAMPLING if survey.positions else ():
         if sampling[key] != usual[key]:
             raise UserError(f"{key} has no effect on a scanner, which sees what it sees: leave it out.")
@@ -63,10 +66,8 @@ def main(args: argparse.Namespace) -> int:
                     forest, sampling["spacing"], noise=noise, strays=sampling["strays"], ground=with_ground
                 ).cloud
             points, writers = len(cloud), cloud_writers(forest, cloud)
-        # No file takes its name until all are written, so a cloud never stands beside another's truth.
-        with step("write"), ExitStack() as files:
-            for path, write in zip(paths, writers, strict=True):
-                write(files.enter_context(atomic_path(path)))
+        with step("write"):
+            write_together(paths, writers)
     trees = forest.trees
     print_figures(
         {
@@ -78,6 +79,34 @@ def main(args: argparse.Namespace) -> int:
         }
     )
     say(f"Wrote {', '.join(map(str, paths))}")
+    return 0
+
+
+def _untidy(args: argparse.Namespace, settings: dict[str, Any], usual: dict[str, Any]) -> int:
+    from forestseg.config.build import check_settings
+    from forestseg.io.atomic import check_output
+    from forestseg.simulate import simulate_untidy
+    from forestseg.simulate.export import untidy_writers, write_together
+
+    for key, value in settings.items():
+        if key not in ("kind", "seed", "size", "origin", "untidy") and value != usual.get(key):
+            raise UserError(
+                f"{key} has no effect on kind=untidy, which draws it from the seed: leave it out."
+            )
+    if not isinstance(settings["untidy"], dict):
+        raise UserError("untidy takes keys, such as untidy.scene=street, rather than a value.")
+    check_settings(simulate_untidy, settings["untidy"], "untidy")
+    if args.output.suffix.lower() not in (".laz", ".las"):
+        raise UserError(f"Cannot write an untidy plot to {args.output}: end its name with .laz or .las.")
+    paths = [args.output, args.output.with_suffix(".csv")]
+    for path in paths:
+        check_output(path, (), args.overwrite)
+    plot = simulate_untidy(
+        settings["seed"], size=settings["size"], origin=settings["origin"], **settings["untidy"]
+    )
+    write_together(paths, untidy_writers(plot))
+    print_figures({"points": len(plot.cloud), "trees": len(plot.trees["ref_tree"])})
+    say(f"Wrote {', '.join(map(str, paths))} (scene {plot.scene}, sensor {plot.sensor})")
     return 0
 
 
