@@ -4,6 +4,7 @@ defaults:
   - noise: isolated
   - ground: smrf
   - height: terrain
+  - kinds: rules
   - segmentation: geodesic
   - dbh: sections
   - leafwood: default
@@ -15,6 +16,7 @@ defaults:
   - optional tuning/noise@noise: ${preset}_${noise}
   - optional tuning/ground@ground: ${preset}_${ground}
   - optional tuning/height@height: ${preset}_${height}
+  - optional tuning/kinds@kinds: ${preset}_${kinds}
   - optional tuning/segmentation@segmentation: ${preset}_${segmentation}
   - optional tuning/dbh@dbh: ${preset}_${dbh}
   - optional tuning/leafwood@leafwood: ${preset}_${leafwood}

@@ -68,6 +68,7 @@ MOVED = {
     "ops.upright": "ops.shapes.upright",
     "ops.voxel": "ops.spatial.voxels",
     "ops.watershed": "ops.graphs.watershed",
+    "measure.table": "measure.stage",
     "registration": "survey.registration",
     "result": "results.result",
     "runner": "jobs.runner",

@@ -5,12 +5,14 @@ from contextlib import nullcontext
 
 from forestseg.cloud import PointCloud
 from forestseg.ground import stage as ground
+from forestseg.kinds import stage as kinds
 from forestseg.leafwood import stage as leafwood
 from forestseg.measure import figures
 from forestseg.measure import stage as measure
 from forestseg.measure.branches import stage as branches
 from forestseg.noise import stage as noise
 from forestseg.scene import GROUND as GROUND
+from forestseg.scene import LOG
 from forestseg.scene import NOISE as NOISE
 from forestseg.scene import TREE as TREE
 from forestseg.segmentation import stage as segmentation
@@ -23,6 +25,7 @@ FIND_GROUND = (
     Stage("ground", Reach.POINT, ground.find_ground),
 )
 FIND_TREES = (
+    Stage("kinds", Reach.POINT, kinds.find_kinds, needs=["kinds"]),
     Stage("canopy", Reach.POINT, measure.map_canopy),
     Stage("leafwood", Reach.POINT, leafwood.label_plot, needs=["leafwood"]),
     Stage("segmentation", Reach.POINT, segmentation.find_trees, finds_trees=True),
@@ -36,6 +39,7 @@ PIPELINE = (
     Stage("leafwood", Reach.TREE, leafwood.label_trees, needs=["leafwood"]),
     Stage("branches", Reach.TREE, branches.find_branches, needs=["leafwood", "branches"]),
     Stage("stand", Reach.COLUMN, stand.model_stand, needs=["leafwood", "stand"]),
+    Stage("logs", Reach.STAND, kinds.measure_logs, needs=["kinds"], selects=("kind", LOG)),
     Stage("figures", Reach.STAND, figures.sum_up_trees),
     Stage("figures", Reach.STAND, stand.sum_up_leaves, needs=["leafwood", "stand"]),
     Stage("figures", Reach.STAND, segmentation.explain_no_trees),

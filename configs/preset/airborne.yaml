@@ -1,6 +1,7 @@
 # @package _global_
 # Clouds from aircraft and drones. They show neither stems nor leaves and twigs, so none is measured.
 defaults:
+  - override /kinds: none
   - override /segmentation: crowns
   - override /dbh: none
   - override /leafwood: none

@@ -2,6 +2,7 @@
 # Itakura, Miyatani and Hosoi, "Estimating Tree Structural Parameters via Automatic Tree Segmentation From
 # LiDAR Point Cloud Data". docs/papers.md lists the departures.
 defaults:
+  - override /kinds: none
   - override /noise: none
   - override /ground: smrf
   - override /height: nearest_ground

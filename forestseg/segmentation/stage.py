@@ -1,10 +1,12 @@
 """The stage that splits the vegetation into trees."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from forestseg.errors import UserError, warn
-from forestseg.scene import TREE
+from forestseg.scene import CROWN, TREE
 from forestseg.stages import Found, State
 from forestseg.stages.state import rows_of
 
@@ -14,8 +16,11 @@ _FEW_POINTS, _LOW_VEGETATION = 100, 1.5
 
 def find_trees(state: State) -> Found:
     """Gives `tree_id`, numbered without gaps in the order of the method's labels."""
-    plot = state.plot
-    label = torch.full_like(state.plot_rows, -1) if plot.sparse else state.methods.segmentation(plot)
+    plot = seen = state.plot
+    if "kind" in state.fields:  # To a segmenter, what cannot be part of a tree is as the ground is.
+        aside = plot.ground.mask | (state.of_plot("kind") > CROWN)
+        seen = replace(plot, ground=replace(plot.ground, mask=aside))
+    label = torch.full_like(state.plot_rows, -1) if plot.sparse else state.methods.segmentation(seen)
     if label.shape != (len(plot.cloud),):
         raise UserError(f"The segmentation gave {tuple(label.shape)} labels for {len(plot.cloud)} points.")
     member = rows_of((label >= 0) & ~plot.ground.mask)

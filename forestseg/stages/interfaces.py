@@ -25,6 +25,11 @@ class HeightModel(Protocol):
         """(N,) height of each point above the ground."""
 
 
+class KindClassifier(Protocol):
+    def __call__(self, plot: Plot, /) -> Tensor:
+        """(N,) uint8 `STEM`, `CROWN`, `UNDERGROWTH`, `LOG` or `BUILT`, or 0 for the ground."""
+
+
 class Segmenter(Protocol):
     def __call__(self, plot: Plot, /) -> Tensor:
         """(N,) int64, the same number for the points of one tree and -1 for no tree. Gaps are allowed."""

@@ -47,5 +47,5 @@ def put_notes(folder: Path, notes: dict[str, Any]) -> None:
 
 def get_notes(folder: Path, device: torch.device | str = "cpu") -> dict[str, Any]:
     """What `put_notes` saved, with its tensors on a device."""
-    with (folder / "notes.pt").open("rb") as file:
-        return torch.load(file, map_location=device, weights_only=True)
+    # Mapped, since the notes of all tiles together may not fit in memory.
+    return torch.load(folder / "notes.pt", map_location=device, weights_only=True, mmap=True)

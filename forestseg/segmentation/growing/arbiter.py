@@ -1,21 +1,15 @@
 """A small graph network that settles which tree each clump of a crown belongs to."""
 
-import json
 from pathlib import Path
 
 import torch
-from safetensors import SafetensorError, safe_open
-from safetensors.torch import save
 from torch import Tensor, nn
 from torch.nn import functional
 
-from forestseg.errors import UserError
+from forestseg.io.weights import load_network, save_network
 from forestseg.ops.segment import segment_sum
-from forestseg.resources import checkpoint_dir
 from forestseg.segmentation.growing.claims import FEATURES, RINGS, Claims
-from forestseg.versions import check_format_version
 
-FORMAT_VERSION = 1
 SHIPPED = "crowns"
 _CROWN_FEATURES = 6
 _FEW_NODES = 30  # a layer with no more than this says little
@@ -110,30 +104,10 @@ def _crowns(belief: Tensor, claims: Claims) -> Tensor:
 
 def save_arbiter(arbiter: Arbiter, path: Path) -> None:
     """Write the weights and the network's size as one safetensors file."""
-    sizes = {
-        "format_version": FORMAT_VERSION,
-        "width": arbiter.score.in_features,
-        "rounds": len(arbiter.rounds),
-    }
-    path.write_bytes(save(arbiter.state_dict(), {"forestseg_arbiter": json.dumps(sizes)}))
+    sizes = {"width": arbiter.score.in_features, "rounds": len(arbiter.rounds)}
+    save_network(arbiter, sizes, "forestseg_arbiter", path)
 
 
 def load_arbiter(checkpoint: str) -> Arbiter:
-    """Read the shipped weights, named `crowns`, or a file that `save_arbiter` wrote."""
-    path = (
-        checkpoint_dir() / f"{SHIPPED}.safetensors"
-        if checkpoint == SHIPPED
-        else Path(checkpoint).expanduser()
-    )
-    try:
-        with torch.device("cpu"), safe_open(path, "pt") as file:
-            sizes = json.loads((file.metadata() or {})["forestseg_arbiter"])
-            check_format_version(sizes["format_version"], FORMAT_VERSION, path)
-            arbiter = Arbiter(sizes["width"], sizes["rounds"])
-            arbiter.load_state_dict({name: file.get_tensor(name) for name in file.keys()})  # noqa: SIM118
-    except (SafetensorError, KeyError, OSError, RuntimeError) as error:
-        raise UserError(
-            f"{path} is missing or holds no crown network: set segmentation.checkpoint to {SHIPPED}, "
-            "to null, or to a file that scripts/train_crowns.py wrote."
-        ) from error
-    return arbiter.eval()
+    """Read the shipped weights, a training run's folder, or a file that `save_arbiter` wrote."""
+    return load_network(Arbiter, "forestseg_arbiter", checkpoint, SHIPPED, "segmentation.checkpoint")

@@ -1,0 +1,2 @@
+# Take all that stands on the ground for vegetation.
+_target_: null

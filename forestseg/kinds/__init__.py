@@ -1,0 +1,1 @@
+"""What each point is: stem, other tree, undergrowth, lying deadwood or built."""

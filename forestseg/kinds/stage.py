@@ -1,0 +1,30 @@
+"""The stages that say what each point is, and that measure the logs."""
+
+import torch
+
+from forestseg.errors import UserError
+from forestseg.kinds.logs import find_logs
+from forestseg.scene import BUILDING, BUILT, GROUND, LOG, OTHER_VEGETATION, STEM, UNDERGROWTH
+from forestseg.stages import Found, State
+from forestseg.stages.state import rows_of
+
+
+def find_kinds(state: State) -> Found:
+    """Gives `kind`. Of what the ground filter took, it reclaims only logs and the feet of stems."""
+    plot = state.plot
+    kind = torch.zeros_like(plot.ground.mask) if plot.sparse else state.methods["kinds"](plot)
+    if kind.shape != (len(plot.cloud),):
+        raise UserError(f"The kinds stage gave {tuple(kind.shape)} labels for {len(plot.cloud)} points.")
+    ground = plot.ground.mask & (kind != LOG) & (kind != STEM)
+    kind = (
+        kind.to(torch.uint8).masked_fill(kind == 0, 0 if plot.sparse else UNDERGROWTH).masked_fill_(ground, 0)
+    )
+    classes = torch.full_like(kind, OTHER_VEGETATION).masked_fill_(kind == BUILT, BUILDING)
+    return Found({"kind": kind, "classification": classes.masked_fill_(ground, GROUND)}, state.plot_rows)
+
+
+def measure_logs(state: State) -> Found:
+    """Gives `log_id` and the table `logs`."""
+    rows = rows_of((state.fields["kind"] == LOG) & (state.fields["tree_id"] == 0))
+    log_id, table = find_logs(state.cloud.xyz.index_select(0, rows))
+    return Found({"log_id": log_id.int()}, rows, tables={"logs": table})
