@@ -1,6 +1,7 @@
-"""The figures of the stand, from the table of trees."""
+"""The figures of a stand, from its table of trees."""
 
 import math
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
@@ -10,38 +11,101 @@ from forestseg.ops.grids.raster import Raster
 from forestseg.scene import Table
 from forestseg.stages import Found, State
 
-_COVER_HEIGHT = 2.0  # vegetation this tall counts as canopy
-_FEW_MEASURED = 0.75  # a smaller share of trees with a DBH brings a warning
+COVER_HEIGHT = 2.0  # vegetation this tall counts as canopy
+# Each figure that adds up a column of the trees, and what the column's unit is in its own.
+TOTALS = {
+    "stem_volume_m3_per_ha": ("stem_volume_m3", 1.0),
+    "wood_volume_m3_per_ha": ("wood_volume_m3", 1.0),
+    "biomass_t_per_ha": ("biomass_kg", 1e-3),
+    "carbon_t_per_ha": ("carbon_kg", 1e-3),
+}
+_DOMINANT_PER_HA = 100
+_FEW_MEASURED = 0.75  # a smaller share of trees with a DBH brings a warning ...
+_MUCH_MISSING = 0.05  # ... as does a larger share of the basal area in the others
+
+
+def basal_area(dbh_cm: Tensor) -> Tensor:
+    """The cross-section of each stem, m²."""
+    return math.pi * (dbh_cm / 200) ** 2
+
+
+def likely_dbh(trees: Table) -> Tensor:
+    """(T,) each tree's DBH in cm or, without one, what its height suggests at the median slenderness."""
+    dbh, height = trees["dbh_cm"], trees["height_m"]
+    # The median is of NaN alone if there is no tree, or no DBH.
+    ratio = torch.cat([dbh / height, dbh.new_full((1,), torch.nan)]).nanquantile(0.5)
+    return torch.where(dbh.isnan(), ratio * height, dbh)
+
+
+def tree_figures(trees: Table, member: Tensor, hectares: Tensor) -> Table:
+    """(G,) figures of groups of trees; NaN where there is nothing to measure.
+
+    Args:
+        member: (G, T) bool, the trees of each group.
+        hectares: (G,) the area that each stands on; NaN gives no figure per hectare.
+    """
+    dbh, height, likely = trees["dbh_cm"], trees["height_m"], likely_dbh(trees)
+    count = member.sum(1)
+
+    def mean(values: Tensor, among: Tensor = member) -> Tensor:
+        return torch.where(among, values, torch.nan).nanmean(1)
+
+    def per_hectare(values: Tensor) -> Tensor:
+        unknown = (count > 0) & ~(member & values.isfinite()).any(1)
+        return torch.where(member, values, 0).nansum(1).masked_fill(unknown, torch.nan) / hectares
+
+    # The thickest trees are the dominant ones, or the tallest where no stem was measured.
+    order = torch.where(likely.isnan(), height, likely).nan_to_num(0.0).argsort(descending=True, stable=True)
+    wanted = (_DOMINANT_PER_HA * hectares).round().clamp(min=1)
+    ranked = member[:, order] & height[order].isfinite()
+    dominant = ranked & (ranked.cumsum(1) <= wanted[:, None])
+    absent = torch.full_like(hectares, torch.nan)
+    return {
+        "trees": count,
+        "trees_with_dbh": (member & dbh.isfinite()).sum(1),
+        "trees_without_dbh": (member & dbh.isnan()).sum(1),
+        "stems_per_ha": count / hectares,
+        "basal_area_m2_per_ha": per_hectare(basal_area(dbh)),
+        "basal_area_missing_m2_per_ha": per_hectare(basal_area(likely).masked_fill(dbh.isfinite(), 0)),
+        "mean_dbh_cm": mean(dbh),
+        "quadratic_mean_dbh_cm": mean(dbh**2).sqrt(),
+        "mean_height_m": mean(height),
+        "dominant_height_m": mean(height[order], dominant),
+        **{
+            name: per_hectare(trees[column] * unit) if column in trees else absent
+            for name, (column, unit) in TOTALS.items()
+        },
+    }
+
+
+def warn_of_missing_dbh(figures: Mapping[str, float]) -> None:
+    """Say what the trees without a DBH do to the basal area, if that is much."""
+    count, measured = figures["trees"], figures["trees_with_dbh"]
+    missing, known = figures["basal_area_missing_m2_per_ha"], figures["basal_area_m2_per_ha"]
+    if measured and (measured < _FEW_MEASURED * count or missing > _MUCH_MISSING * (missing + known)):
+        effect = f" By their heights they would add about {missing:.1f} m²/ha to the {known:.1f}."
+        warn(
+            f"Only {measured} of the {count} trees have a DBH; basal area and mean DBH leave out the rest."
+            + (effect if missing > 0 else "")
+        )
+
+
+def stand_figures(trees: Table, canopy: Raster) -> dict[str, float]:
+    """The main figures of a table of trees on the whole scanned area, for use outside a run.
+
+    Basal area and mean DBH count the stems that have a DBH. A cloud cut to one tree has none per hectare.
+    """
+    cells = int(canopy.values.isfinite().sum())
+    hectares, dbh = cells * canopy.cell**2 / 1e4, trees["dbh_cm"]
+    stand = dbh.new_tensor([math.nan if len(dbh) == 1 and bool(trees["at_edge"][0]) else hectares])
+    table = tree_figures(trees, torch.ones_like(dbh, dtype=torch.bool)[None], stand)
+    figures = {name: values.item() for name, values in table.items()}
+    warn_of_missing_dbh(figures)
+    main = ("trees", "trees_with_dbh", "stems_per_ha", "basal_area_m2_per_ha", "mean_dbh_cm", "mean_height_m")
+    cover = float((canopy.values >= COVER_HEIGHT).sum().div(cells))
+    return {name: figures[name] for name in main} | {"area_ha": hectares, "canopy_cover": cover}
 
 
 def sum_up_trees(state: State) -> Found:
     """Gives the figures of the stand."""
     return Found(figures=stand_figures(dict(state.columns), state.rasters["canopy"]))
-
-
-def stand_figures(trees: Table, canopy: Raster) -> dict[str, float]:
-    """Figures for the whole scanned area, from the tree table; NaN where there is nothing to measure.
-
-    Basal area and mean DBH count the stems that have a DBH. A cloud cut to one tree has none per hectare.
-    """
-    cells = canopy.values.isfinite().sum()
-    hectares = cells * canopy.cell**2 / 1e4
-    dbh = trees["dbh_cm"]
-    stand = hectares.masked_fill(trees["at_edge"][0].bool(), torch.nan) if len(dbh) == 1 else hectares
-    measured = dbh.isfinite().sum()
-    basal_area = (math.pi * (dbh / 200) ** 2).nansum()
-    figures: dict[str, Tensor] = {
-        "area_ha": hectares,
-        "stems_per_ha": len(dbh) / stand,
-        "basal_area_m2_per_ha": basal_area.masked_fill((measured == 0) & (len(dbh) > 0), torch.nan) / stand,
-        "mean_dbh_cm": dbh.nanmean(),
-        "mean_height_m": trees["height_m"].nanmean(),
-        "canopy_cover": (canopy.values >= _COVER_HEIGHT).sum() / cells,
-    }
-    if 0 < int(measured) < _FEW_MEASURED * len(dbh):
-        warn(
-            f"Only {int(measured)} of the {len(dbh)} trees have a DBH; "
-            "basal area and mean DBH leave out the rest."
-        )
-    values = dict(zip(figures, torch.stack(list(figures.values())).tolist(), strict=True))
-    return {"trees": len(dbh), "trees_with_dbh": int(measured), **values}

@@ -25,11 +25,18 @@ _EACH_TABLE = "plots.csv"
 _LABELS = {
     "trees": "trees",
     "trees_with_dbh": "with a DBH",
+    "trees_flagged": "flagged for a look",
     "mean_dbh_cm": "mean DBH (cm)",
+    "quadratic_mean_dbh_cm": "quadratic mean DBH (cm)",
     "mean_height_m": "mean height (m)",
+    "dominant_height_m": "dominant height (m)",
     "area_ha": "area (ha)",
     "stems_per_ha": "stems per ha",
     "basal_area_m2_per_ha": "basal area (m²/ha)",
+    "basal_area_missing_m2_per_ha": "more in trees without a DBH (m²/ha)",
+    "wood_volume_m3_per_ha": "wood (m³/ha)",
+    "biomass_t_per_ha": "biomass (t/ha)",
+    "deadwood_m3_per_ha": "lying deadwood (m³/ha)",
     "canopy_cover": "canopy cover",
     "lai": "LAI",
 }
@@ -91,15 +98,24 @@ def _check_paths(args: argparse.Namespace) -> None:
 
 def show_result(result: "Result", folder: Path) -> None:
     """Print the stand's main figures, and where the files are."""
-    shown = {_LABELS[name]: value for name, value in _main_figures(result).items()}
+    figures = _main_figures(result)
+    if figures.get("trees") == figures.get("trees_with_dbh"):
+        figures.pop("basal_area_missing_m2_per_ha", None)
+    shown = {_LABELS[name]: value for name, value in figures.items() if value is not None}
+    if left_out := len(result.trees) - figures["trees"]:
+        shown = {"trees outside the plot or too thin": left_out, **shown}
     print_figures({"points": result.summary["points"], **shown})
+    if len(plots := result.tables.get("plots", ())) > 1:
+        say(f"These figures are of {len(plots)} plots together; {folder / 'plots.csv'} has those of each")
     say(f"Results are in {folder}")
     if "report.html" in result.summary["files"]:
         say(f"The report is {folder / 'report.html'}")
 
 
 def _main_figures(result: "Result") -> dict[str, Any]:
-    figures = result.summary["figures"]
+    trees = result.trees[result.trees["counted"]] if "counted" in result.trees else result.trees
+    flagged = {"trees_flagged": int(trees["flags"].ne("").sum())} if "flags" in trees else {}
+    figures = result.summary["figures"] | flagged
     return {name: figures[name] for name in _LABELS if name in figures}
 
 
