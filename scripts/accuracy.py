@@ -1,9 +1,9 @@
-"""Regenerate the tables of docs/accuracy.md from the reference data.
+"""Regenerate the tables on trees and ground in docs/measurements.md from the reference data.
 
     python scripts/accuracy.py DATA                      every method
     python scripts/accuracy.py DATA --parts defaults     the defaults alone
 
-Each score is kept in docs/accuracy.json as it is measured, and the parts that are not run come from there.
+Each score is kept in scripts/measured/ as it is measured, and the parts that are not run come from there.
 """
 
 import argparse
@@ -14,14 +14,12 @@ from pathlib import Path
 from statistics import fmean
 from typing import NamedTuple
 
-from pages import keep_figures, kept_figures, table, update_page
+from pages import PAGE, keep_figures, kept_figures, table, update_page
 
 from forestseg.config.compose import compose
 from forestseg.errors import UserError, collect_warnings
 from forestseg.jobs.evaluation import evaluate
 from forestseg.metrics.reference import read_field_data
-
-PAGE = Path(__file__).resolve().parents[1] / "docs" / "accuracy.md"
 
 PINES = ("plots/pine_flat", "plots/pine_steep")
 FORESTS = (*PINES, "plots/mixed")
@@ -160,7 +158,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         "--parts", nargs="*", choices=PARTS, default=PARTS, help="none only rewrites the page"
     )
     parser.add_argument("--clouds", default="", help="only those whose path has this text, such as airborne/")
-    parser.add_argument("--page", type=Path, default=PAGE, help="its scores are kept beside it, as .json")
+    parser.add_argument("--page", type=Path, default=PAGE, help="the page whose tables are rewritten")
     args = parser.parse_args(argv)
     jobs = [
         (method, cloud)
@@ -175,10 +173,10 @@ def main(argv: Sequence[str] | None = None) -> None:
             parser.error(f"{path} does not exist")
     for method, cloud in jobs:
         print(f"{cloud}: {method.words}", file=sys.stderr)
-        figures, scores = measure(args.data, method, cloud), kept_figures(args.page)
+        figures, scores = measure(args.data, method, cloud), kept_figures("accuracy")
         scores.setdefault(method.words, {})[cloud] = figures
-        keep_figures(args.page, scores)
-    for name, (head, *rows) in tables(kept_figures(args.page)):
+        keep_figures("accuracy", scores)
+    for name, (head, *rows) in tables(kept_figures("accuracy")):
         update_page(args.page, name, table(head, rows))
 
 

@@ -1,4 +1,4 @@
-"""Time `forestseg run` on a plot and on copies of it side by side, and write the tables of docs/scale.md.
+"""Time `forestseg run` on a plot and on copies of it side by side, for the tables of docs/measurements.md.
 
     python scripts/benchmark_scale.py PLOT.laz [--times 10 | --agreement] [--write] [key=value ...]
 
@@ -22,9 +22,8 @@ from pathlib import Path
 import laspy
 import numpy as np
 import psutil
-from pages import split_page, update_page
+from pages import PAGE, split_page, update_page
 
-PAGE = Path(__file__).resolve().parents[1] / "docs" / "scale.md"
 HEADERS = {
     "growth": [
         "| run | points | tiles | trees | time | per million points | growth | peak memory | machine |",
@@ -153,7 +152,7 @@ def main() -> None:
     add("--times", type=int, default=10, help="copies of the plot (default: 10)")
     add("--agreement", action="store_true", help="compare the plot in tiles and in one piece instead")
     add("--scratch", type=Path, help="a folder on a disk, not in memory (default: the system's)")
-    add("--write", action="store_true", help="put the rows in docs/scale.md")
+    add("--write", action="store_true", help="put the rows in docs/measurements.md")
     args = parser.parse_intermixed_args()
 
     label = " ".join(f"`{word}`" for word in [args.plot.stem, *args.settings])

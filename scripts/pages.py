@@ -1,4 +1,4 @@
-"""The measured parts of the manual: each stands between `<!-- table NAME -->` and `<!-- end -->`."""
+"""The tables of docs/measurements.md that scripts write: each stands between `<!-- table NAME -->` and `<!-- end -->`."""
 
 import json
 import re
@@ -8,6 +8,9 @@ from typing import Any
 
 from forestseg.errors import UserError
 from forestseg.io.atomic import atomic_path
+
+PAGE = Path(__file__).resolve().parents[1] / "docs" / "measurements.md"
+_KEPT = Path(__file__).resolve().parent / "measured"
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -28,14 +31,14 @@ def update_page(page: Path, name: str, text: str) -> None:
     _write(page, f"{before}\n{text}\n\n{after}")
 
 
-def kept_figures(page: Path) -> dict[str, Any]:
-    """What was measured for a page, so that a part of it can be measured again alone."""
-    store = page.with_suffix(".json")
+def kept_figures(name: str) -> dict[str, Any]:
+    """What a script measured before, so that a part of its tables can be measured again alone."""
+    store = _KEPT / f"{name}.json"
     return json.loads(store.read_bytes()) if store.exists() else {}
 
 
-def keep_figures(page: Path, figures: dict[str, Any]) -> None:
-    _write(page.with_suffix(".json"), json.dumps(figures, indent=1) + "\n")
+def keep_figures(name: str, figures: dict[str, Any]) -> None:
+    _write(_KEPT / f"{name}.json", json.dumps(figures, indent=1) + "\n")
 
 
 def _write(path: Path, text: str) -> None:

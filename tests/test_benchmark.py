@@ -14,7 +14,7 @@ def benchmark(*words):
 
 
 def test_a_part_rewrites_its_own_table_and_nothing_else(tmp_path):
-    page = Path(shutil.copy(ROOT / "docs" / "performance.md", tmp_path))
+    page = Path(shutil.copy(ROOT / "docs" / "measurements.md", tmp_path))
     before, after = page.read_text("utf-8").split("<!-- table ops -->")
     np.save(tmp_path / "small.npy", np.random.default_rng(0).random((500, 3)))
     done = benchmark("--parts", "ops", "--cloud", tmp_path / "small.npy", "device=cpu", "--update", page)

@@ -21,7 +21,7 @@ from forestseg.cli.main import COMMANDS, parse
 from tests.options import STAGE_GROUPS, options
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = sorted([*ROOT.glob("README.md"), *ROOT.glob("docs/*.md")])
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 BLOCK = re.compile(r"^(<!-- not run -->\n)?```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -73,7 +73,7 @@ def test_the_examples_run(page, readers_files, command, tmp_path, monkeypatch):
                     parse(words)
 
 
-@every_page
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "checkpoints" / "README.md"], ids=lambda page: page.name)
 def test_the_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!\w+:)([^)#]*)#?([^)]*)\)", BLOCK.sub("", text_of(page))):
         linked = page.parent / target if target else page
@@ -83,8 +83,13 @@ def test_the_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
 
 
+def test_the_readme_leads_to_every_page():
+    pages = [page.relative_to(ROOT).as_posix() for page in PAGES if page.name != "README.md"]
+    assert [page for page in pages if f"({page})" not in text_of("README.md")] == []
+
+
 def test_every_command_and_option_is_listed():
-    text = text_of("docs/commands.md")
+    text = text_of("docs/reference/commands.md")
     assert re.findall(r"^\| `forestseg (\w+)", text, re.MULTILINE) == list(COMMANDS)
     for group in STAGE_GROUPS:
         row = re.sub(r"\(.*?\)", "", re.findall(rf"^\| `{group}` \|(.*)", text, re.MULTILINE)[0])
@@ -103,4 +108,4 @@ def test_every_output_is_described(readers_files, tmp_path):
         *result.points,
         *result.trees,
     ]
-    assert [name for name in names if f"`{name}`" not in text_of("docs/outputs.md")] == []
+    assert [name for name in names if f"`{name}`" not in text_of("docs/reference/outputs.md")] == []

@@ -1,6 +1,6 @@
 # @package _global_
 # Itakura, Miyatani and Hosoi, "Estimating Tree Structural Parameters via Automatic Tree Segmentation From
-# LiDAR Point Cloud Data". docs/papers.md lists the departures.
+# LiDAR Point Cloud Data". docs/methods/papers.md lists the departures.
 defaults:
   - override /kinds: none
   - override /noise: none
