@@ -163,17 +163,7 @@ def _cast(
     area = specks.area * np.where(specks.form == PUFF, np.float32(stride), np.float32(_OVERLAP * stride))
     front = (facing > 0) | (specks.form > BALL)
 
-    # A speck blocks its cell of the depth buffer as often as it would fill it.
-    cell = ((view.angles - view.angles.min(1, keepdims=True)) / np.float32(shadow_steps)[:, None]).astype(
-        np.int32
-    )
-    cell = cell[0] * (cell[1].max() + 1) + cell[1]
-    cell_area = view.width[0] * view.width[1] * math.prod(shadow_steps)
-    blocks = np.flatnonzero(front & (random.random(len(area), np.float32) * cell_area < area * slant))
-    depth = np.full(cell.max() + 1, np.inf, np.float32)
-    np.minimum.at(depth, cell[blocks], view.distance[blocks])
-    lit = view.distance * (1 - _SHADOW_STEP / slant) < depth[cell] + _SHADOW_DEPTH
-    rows = np.flatnonzero(front & lit)
+    rows = np.flatnonzero(front & _lit(view, shadow_steps, front * area * slant, slant, random))
 
     # The nearest beam returns if it meets the speck's plane within the speck.
     step = np.float32(steps)[:, None]
@@ -194,6 +184,22 @@ def _cast(
     return Returns(
         specks.xyz.take(rows, 1) + aside.take(hit, 1) + way.take(hit, 1) * error, np.where(ghost, -1, rows)
     )
+
+
+def _lit(view: _View, steps: tuple[float, float], seen_area: Array, slant: Array, random: Generator) -> Array:
+    """(N,) bool, false in shadow. A speck blocks its cell of a depth buffer as often as it would fill it."""
+    place = (view.angles - view.angles.min(1, keepdims=True)) / np.float32(steps)[:, None]
+    fills = seen_area / (view.width[0] * view.width[1] * math.prod(steps))
+    lot, lit = random.random(len(fills), np.float32), np.ones(len(fills), bool)
+    # Near the scanner a speck is larger than a cell, and goes into a coarser buffer.
+    for scale, own in ((1, fills <= 1), (4, fills > 1)):
+        cell = (place / scale).astype(np.int32)
+        cell = cell[0] * (cell[1].max() + 1) + cell[1]
+        blocks = np.flatnonzero(own & (lot * scale**2 < fills))
+        depth = np.full(cell.max() + 1, np.inf, np.float32)
+        np.minimum.at(depth, cell[blocks], view.distance[blocks])
+        lit &= view.distance * (1 - scale * _SHADOW_STEP / slant) < depth[cell] + _SHADOW_DEPTH
+    return lit
 
 
 def _misfit(scan: Returns, error: float, random: Generator) -> Returns:
