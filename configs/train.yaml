@@ -1,46 +1,12 @@
-# The settings of `forestseg train`. A model picks its usual features and recipe; any of them can be overridden.
+# The settings of `forestseg train`. Each task has its own in task/.
 defaults:
   - _self_
-  - data: lewos
   - split: holdout
   - trainer: default
-  - features: geometry
-  - model: default
+  - task: leafwood
   - experiment: null
   - sweep: null
 
 seed: 0
-init: null  # a shipped model's name or a checkpoint to fine-tune; it brings its own features and head
-resume: null  # the folder of a run to continue
-refit: false  # after validation, fit again on the training and validation parts together
-
-# Networks only.
-schedule:
-  _target_: forestseg.training.schedule.Schedule
-  learning_rate: 0.006
-  weight_decay: 0.05
-  steps: 100  # an epoch
-  patches: 12  # a step
-  patch_size: 256  # voxels
-  patience: null  # epochs without a better validation mIoU before stopping
-
-augment:
-  _target_: forestseg.training.augment.Augment
-  copies: 0  # of each training tree, with leaves
-  bare_copies: 0  # and with its leaves removed
-  bare_share: 0.12  # weight of all trees without leaves
-  tilt_deg: 8.0
-  scale: [0.6, 1.6]
-  keep: [0.25, 1.0]  # share of the points left by random thinning
-  even: 0.33  # chance of thinning to an even spacing instead
-  even_spacing: [0.03, 0.12]
-  leaf_keep: [0.6, 1.0]
-  holes: 0.15  # the largest share that is cut out, as by occlusion
-  noise: 0.008
-
-simulated:
-  _target_: forestseg.training.simulated.Simulated
-  trees: 0
-  bare_trees: 0
-  spacing: [0.02, 0.15]
-  share: 0.12  # weight of all simulated trees
+init: null  # a shipped model's name or a checkpoint to fine-tune; it brings its own features and network
+resume: null  # the folder of a run to continue; its config.yaml is trusted as a script would be

@@ -11,12 +11,12 @@ from lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset, Sampler
 
 from forestseg.errors import UserError
-from forestseg.io import ReadOptions
 from forestseg.leafwood.component import require_counts
 from forestseg.leafwood.features.feature_set import FeatureSet
 from forestseg.training.augment import Augment
 from forestseg.training.progress import progress_bar
 from forestseg.training.samples.datasets import Patches, Source, Steps, Stream, WholeTrees
+from forestseg.training.samples.files import find_clouds, read_options
 from forestseg.training.samples.store import Store, default_folder
 from forestseg.training.samples.trees import Labels, TreeFile, warn_inverted
 from forestseg.training.schedule import Schedule
@@ -158,27 +158,11 @@ class FilesData(TreeData):
         self.labels = Labels(
             label_field, _values(wood_value), None if leaf_value is None else _values(leaf_value)
         )
-        self.read = {name: value for name, value in (read or {}).items() if value is not None}
-        ReadOptions.from_mapping(self.read)
+        self.read = read_options(read)
 
     def find_trees(self) -> list[TreeFile]:
-        if self.root.is_file():
-            return [TreeFile(self.root.stem, self.root, self.labels, self.read)]
-        if not self.root.is_dir():
-            raise UserError(f"data.root, {self.root}, does not exist: check its path.")
-        names = [
-            path.relative_to(self.root)
-            for path in sorted(self.root.rglob(self.pattern or "*"))
-            if path.is_file() and (self.pattern or path.suffix.lower() in _SUFFIXES)
-        ]
-        names = [name for name in names if not any(part.startswith(".") for part in name.parts)]
-        if not names:
-            wanted = self.pattern or ", ".join(_SUFFIXES)
-            raise UserError(f"{self.root} holds no file like {wanted}: check data.root and data.pattern.")
-        return [
-            TreeFile(name.with_suffix("").as_posix(), self.root / name, self.labels, self.read)
-            for name in names
-        ]
+        found = find_clouds(self.root, self.pattern, _SUFFIXES)
+        return [TreeFile(name, path, self.labels, self.read) for name, path in found]
 
 
 def _values(value: float | Sequence[float]) -> tuple[float, ...]:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning import Callback, Trainer
+from lightning import Callback, LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
@@ -40,14 +40,16 @@ def fit(
     Returns:
         The confusion matrix of each validation tree, and the number of epochs that the kept weights had.
     """
-    settings = dict(settings) if data.validation else {**settings, "limit_val_batches": 0}
     classifier.train()
     if isinstance(classifier.head, Network):
-        epochs = _descend(Descent(classifier, schedule), data, settings, folder)
+        epochs = descend(
+            Descent(classifier, schedule), data, schedule, settings, folder, bool(data.validation)
+        )
     else:
         epochs = 1
         once = {"max_epochs": 1, "max_steps": -1, "limit_train_batches": None, "precision": "32-true"}
         once |= {"gradient_clip_val": None, "accumulate_grad_batches": 1, "enable_checkpointing": False}
+        once |= {} if data.validation else {"limit_val_batches": 0}
         make_trainer(alone({**settings, **once}), folder).fit(OnePass(classifier), data)
     classifier.eval()
     module = Learning(classifier)
@@ -56,14 +58,23 @@ def fit(
     return module.confusions, epochs
 
 
-def _descend(module: Descent, data: TreeData, settings: Mapping[str, Any], folder: Path) -> int:
+def descend(
+    module: LightningModule,
+    data: LightningDataModule,
+    schedule: Schedule,
+    settings: Mapping[str, Any],
+    folder: Path,
+    validates: bool,
+) -> int:
+    """Train a module that logs `val_miou`, keep its best weights, and give their number of epochs."""
+    settings = settings if validates else {**settings, "limit_val_batches": 0}
     saved = folder / "checkpoints"
     callbacks: list[Callback] = []
-    if data.validation:
+    if validates:
         callbacks.append(ModelCheckpoint(saved, "best", "val_miou", mode="max", enable_version_counter=False))
-        if module.schedule.patience is not None:
-            callbacks.append(EarlyStopping("val_miou", patience=module.schedule.patience, mode="max"))
-    elif module.schedule.patience is not None:
+        if schedule.patience is not None:
+            callbacks.append(EarlyStopping("val_miou", patience=schedule.patience, mode="max"))
+    elif schedule.patience is not None:
         warn("There is nothing to validate on, so training cannot stop early: raise split.validation.")
     # Last in the list, so that it saves the others' state after they have seen the epoch.
     callbacks.append(
@@ -74,7 +85,7 @@ def _descend(module: Descent, data: TreeData, settings: Mapping[str, Any], folde
             settings = {**settings, "strategy": LocalDdp(Path(meeting))}
         trainer = make_trainer(settings, folder, callbacks)
         last = saved / LAST if (saved / LAST).exists() else None
-        trainer.fit(module, data, ckpt_path=last, weights_only=True)
+        trainer.fit(module, datamodule=data, ckpt_path=last, weights_only=True)
     if not trainer.is_global_zero:
         raise SystemExit(0)  # The first process scores and saves the model alone.
     kept = next((path for path in (saved / BEST, saved / LAST) if path.exists()), None)

@@ -1,5 +1,6 @@
 """The folder of a training run: starting it, replacing it and continuing it."""
 
+import re
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,13 +8,16 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
+from forestseg import resources
+from forestseg.config.compose import compose
 from forestseg.config.saved import literal, read_config, write_config
-from forestseg.config.words import key_of
+from forestseg.config.words import key_of, quote
 from forestseg.errors import UserError
 from forestseg.io.atomic import check_output
-from forestseg.leafwood.checkpoint import FILE_NAME, locate
+from forestseg.leafwood.checkpoint import FILE_NAME
 
 CONFIG = "config.yaml"
+LEAFWOOD = "leafwood"
 # All that a run writes into its folder.
 _RESULTS = (CONFIG, FILE_NAME, "scores.json", "scores.csv", "checkpoints", "logs", "refit", "fold_[0-9]*")
 # Earlier results wait here until the run that replaces them has ended.
@@ -36,7 +40,8 @@ def check_folder(folder: Path, config: DictConfig, overwrite: bool) -> None:
         raise UserError(
             f"{earlier[0]} is not from a training run, so it is not replaced: choose another output."
         )
-    if config.init is not None and locate(config.init).resolve().is_relative_to(folder.resolve()):
+    init = None if config.init is None else Path(str(config.init)).expanduser()
+    if init is not None and init.exists() and init.resolve().is_relative_to(folder.resolve()):
         raise UserError(f"init lies in {folder}, and an input is never overwritten: choose another output.")
 
 
@@ -59,13 +64,7 @@ def finish(folder: Path) -> None:
 
 def resumed(config: DictConfig, overrides: Sequence[str]) -> tuple[DictConfig, Path]:
     """The config and folder of the run that `config.resume` names, with the overrides that it can take."""
-    folder = Path(str(config.resume)).expanduser()
-    if folder.suffix == ".ckpt":
-        folder = folder.parents[1]
-    if not (folder / CONFIG).is_file() or "schedule" not in (settings := read_config(folder)):
-        raise UserError(
-            f"resume={config.resume} is no training run: give the folder that holds its {CONFIG}."
-        )
+    folder, settings = _saved_run(str(config.resume))
     saved = DictConfig(literal(settings))
     for key in {key_of(word) for word in overrides} - {"resume"}:
         key = "data._target_" if key == "data" else key
@@ -78,6 +77,47 @@ def resumed(config: DictConfig, overrides: Sequence[str]) -> tuple[DictConfig, P
                 f"new run from its weights with init={folder}."
             )
     return saved, folder
+
+
+def with_saved_task(overrides: Sequence[str]) -> list[str]:
+    """The overrides and, if they resume a run, that run's task, without which its keys would be unknown."""
+    keys = list(map(key_of, overrides))
+    if "resume" not in keys or "task" in keys:
+        return list(overrides)
+    resume = compose("train", [word for word in overrides if key_of(word) == "resume"]).resume
+    task = LEAFWOOD if resume is None else _saved_run(str(resume))[1]["task"]
+    return [f"task={quote(str(task))}", *overrides]
+
+
+def _saved_run(resume: str) -> tuple[Path, dict[str, Any]]:
+    folder = Path(resume).expanduser()
+    if folder.suffix == ".ckpt":
+        folder = folder.parents[1]
+    if not (folder / CONFIG).is_file() or "schedule" not in (settings := read_config(folder)):
+        raise UserError(f"resume={resume} is no training run: give the folder that holds its {CONFIG}.")
+    return folder, {"task": LEAFWOOD, **settings}
+
+
+def foreign_targets(config: DictConfig) -> list[str]:
+    """What a config would import and call, beyond the classes that the shipped configs name."""
+    shipped = {
+        target
+        for path in resources.config_dir().rglob("*.yaml")
+        for target in re.findall(r"_target_: (\S+)", path.read_text(encoding="utf-8"))
+    }
+    return sorted(set(_targets(plain(config))) - shipped)
+
+
+def _targets(node: object) -> list[str]:
+    if isinstance(node, dict):
+        own = [] if node.get("_target_") is None else [str(node["_target_"])]
+        return own + _targets(list(node.values()))
+    return [target for item in node for target in _targets(item)] if isinstance(node, list) else []
+
+
+def task_of(config: DictConfig) -> str:
+    """A config that names no task is about leaf and wood."""
+    return str(config.get("task", LEAFWOOD))
 
 
 def plain(node: DictConfig) -> dict[str, Any]:

@@ -17,6 +17,34 @@ from forestseg.training.samples.trees import LabelledTree, looks_inverted
 from forestseg.training.schedule import Schedule, rate_factor
 
 
+def adamw(module: LightningModule, schedule: Schedule) -> dict[str, Any]:
+    """The optimiser and the course of its learning rate, as `configure_optimizers` gives them."""
+    optimizer = torch.optim.AdamW(
+        module.parameters(),
+        schedule.learning_rate,
+        betas=(0.9, 0.98),
+        weight_decay=schedule.weight_decay,
+        foreach=True,
+    )
+    factor = partial(rate_factor, total=int(module.trainer.estimated_stepping_batches))
+    scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
+    return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+
+
+def require_finite(module: LightningModule) -> None:
+    if not all(bool(parameter.isfinite().all()) for parameter in module.parameters()):
+        raise UserError("Training diverged to NaN weights: lower schedule.learning_rate.")
+
+
+def from_all_processes(module: LightningModule, own: dict[int, Tensor]) -> dict[int, Tensor]:
+    """What each process has counted, in one dict."""
+    if module.trainer.world_size == 1:
+        return own
+    shares: list[dict[int, Tensor]] = [{}] * module.trainer.world_size
+    torch.distributed.all_gather_object(shares, own)
+    return {number: counts for share in shares for number, counts in share.items()}
+
+
 class Scoring(LightningModule):
     """Keeps a confusion matrix for each tree of the last validation or test, and logs their mean scores."""
 
@@ -37,10 +65,7 @@ class Scoring(LightningModule):
         self._log_scores("test")
 
     def _log_scores(self, prefix: str) -> None:
-        if self.trainer.world_size > 1:
-            shares: list[dict[int, Tensor]] = [{}] * self.trainer.world_size
-            torch.distributed.all_gather_object(shares, self.confusions)
-            self.confusions = {tree: matrix for share in shares for tree, matrix in share.items()}
+        self.confusions = from_all_processes(self, self.confusions)
         for name, value in mean_scores([self.confusions[tree] for tree in sorted(self.confusions)]).items():
             self.log(f"{prefix}_{name}", value, prog_bar=name == "miou", sync_dist=True)
 
@@ -79,20 +104,10 @@ class Descent(Learning):
         return loss
 
     def on_train_epoch_end(self) -> None:
-        if not all(bool(parameter.isfinite().all()) for parameter in self.parameters()):
-            raise UserError("Training diverged to NaN weights: lower schedule.learning_rate.")
+        require_finite(self)
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.AdamW(
-            self.parameters(),
-            self.schedule.learning_rate,
-            betas=(0.9, 0.98),
-            weight_decay=self.schedule.weight_decay,
-            foreach=True,
-        )
-        factor = partial(rate_factor, total=int(self.trainer.estimated_stepping_batches))
-        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+        return adamw(self, self.schedule)
 
 
 class OnePass(Learning):

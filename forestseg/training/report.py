@@ -16,6 +16,7 @@ from forestseg.versions import check_format_version
 
 FORMAT_VERSION = 1
 SCORES = "scores.json"
+_KINDS = ("leaf", "wood")
 
 
 @dataclass
@@ -39,6 +40,34 @@ class Report:
                 figures |= {f"{prefix}_{name}": means[name] for name in ("accuracy", "miou")}
         return figures
 
+    @property
+    def setting(self) -> str:
+        """The key of `forestseg run` that takes the model."""
+        return "leafwood.checkpoint"
+
+    def overview(self) -> dict[str, list[dict[str, Any]]]:
+        """The tables for a terminal, by title."""
+        tables = self._tables_without("_as_")
+        if rows := self.table("test") or self.table("validation"):
+            tables["Points of all those trees"] = [
+                {"true": a, **{f"called {b}": rows[-1][f"{a}_as_{b}"] for b in _KINDS}} for a in _KINDS
+            ]
+        return tables
+
+    def _tables_without(self, *parts: str) -> dict[str, list[dict[str, Any]]]:
+        """Each role's table, less the columns whose names hold one of the parts."""
+        return {
+            role.capitalize(): [
+                {k: v for k, v in row.items() if not any(p in k for p in parts)} for row in rows
+            ]
+            for role in ("validation", "test")
+            if (rows := self.table(role))
+        }
+
+    def notes(self) -> dict[str, Any]:
+        """What else goes into `scores.json`."""
+        return {}
+
     def save(self, folder: Path) -> None:
         """Write `scores.csv` and, last of all, `scores.json`."""
         tables = {role: self.table(role) for role in ("validation", "test")}
@@ -52,22 +81,29 @@ class Report:
             for role, table in tables.items()
         }
         with atomic_path(folder / SCORES) as temporary:
-            temporary.write_text(json.dumps({"format_version": FORMAT_VERSION, **plain}, indent=1) + "\n")
+            temporary.write_text(
+                json.dumps({"format_version": FORMAT_VERSION, **plain, **self.notes()}, indent=1) + "\n"
+            )
 
     @classmethod
     def load(cls, folder: Path) -> "Report":
-        try:
-            saved = json.loads((folder / SCORES).read_bytes())
-        except ValueError as error:
-            raise UserError(f"{folder / SCORES} is damaged: delete it to score that run again.") from error
-        check_format_version(saved.get("format_version"), FORMAT_VERSION, folder / SCORES)
-        kinds = ("leaf", "wood")
+        saved = read_scores(folder)
 
         def matrices(role: str) -> list[tuple[str, Tensor]]:
             rows = saved[role][:-2]  # without the mean and the overall row
             return [
-                (row["tree"], torch.tensor([[row[f"{a}_as_{b}"] for b in kinds] for a in kinds]))
+                (row["tree"], torch.tensor([[row[f"{a}_as_{b}"] for b in _KINDS] for a in _KINDS]))
                 for row in rows
             ]
 
         return cls(matrices("validation"), matrices("test"))
+
+
+def read_scores(folder: Path) -> dict[str, Any]:
+    """The content of a folder's `scores.json`."""
+    try:
+        saved = json.loads((folder / SCORES).read_bytes())
+    except ValueError as error:
+        raise UserError(f"{folder / SCORES} is damaged: delete it to score that run again.") from error
+    check_format_version(saved.get("format_version"), FORMAT_VERSION, folder / SCORES)
+    return saved

@@ -1,4 +1,4 @@
-"""From a composed config to trained or evaluated classifiers."""
+"""From a composed config to trained or evaluated networks and classifiers."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -20,8 +20,9 @@ from forestseg.leafwood.component import require_counts
 from forestseg.leafwood.heads.base import Network
 from forestseg.training.data import Plan, TreeData
 from forestseg.training.fit import alone, fit, make_trainer, quiet_lightning, standardise_on
-from forestseg.training.folder import CONFIG, begin, finish, plain
+from forestseg.training.folder import CONFIG, LEAFWOOD, begin, finish, plain, task_of
 from forestseg.training.modules import Evaluation, Learning
+from forestseg.training.plots.run import PlotRun
 from forestseg.training.report import SCORES, Report
 from forestseg.training.samples.trees import warn_inverted
 from forestseg.training.schedule import Schedule
@@ -35,15 +36,14 @@ def train(config: DictConfig, folder: Path, resume: bool = False) -> Report:
     Earlier results in the folder are continued with `resume`, and replaced without.
     """
     with quiet_lightning():
-        run = _Run.from_config(config)
-        rounds = build(config.split, "split").rounds(len(run.data.trees))
-        report = Report()
+        run = _Run.from_config(config) if task_of(config) == LEAFWOOD else PlotRun(config, config.init)
+        rounds, report = run.rounds(), run.report()
         for number, (fold, roles) in enumerate(rounds.items()):
             place = folder if len(rounds) == 1 else folder / f"fold_{fold}"
             if resume and len(rounds) > 1 and (place / SCORES).exists():
-                scores = Report.load(place)
+                scores = run.report(place)
             else:
-                run.data.assign(roles, run.plan)
+                run.assign(roles)
                 # Only now are settings and data known to be sound. Under torchrun, every process comes here.
                 if number == 0 and rank_zero_only.rank == 0:  # type: ignore[attr-defined]
                     begin(folder, config, resume)
@@ -57,9 +57,21 @@ def train(config: DictConfig, folder: Path, resume: bool = False) -> Report:
 
 
 def evaluate(config: DictConfig, folder: Path | None = None) -> Report:
-    """Score a leaf/wood stage as `configs/evaluate_leafwood.yaml` says, and save that in any `folder`."""
+    """Score a model as `configs/evaluate_leafwood.yaml` or `evaluate_plots.yaml` says, into any `folder`."""
+    if task_of(config) == LEAFWOOD:
+        report = _evaluate_leafwood(config)
+    else:
+        with quiet_lightning():
+            report = PlotRun(config, config.checkpoint).evaluate(config.subset)
+    if folder is not None:
+        write_config(plain(config), folder / CONFIG)
+        report.save(folder)
+    return report
+
+
+def _evaluate_leafwood(config: DictConfig) -> Report:
     with quiet_lightning():
-        stage, data = build(config.leafwood, "leafwood"), build(config.data, "data")
+        stage, data = build(config.leafwood, "leafwood"), _tree_data(config)
         if stage is None:
             raise UserError("leafwood=none labels nothing, so there is nothing to score: choose a model.")
         trees = [data.trees[number] for number in _subset(config, len(data.trees))]
@@ -74,11 +86,7 @@ def evaluate(config: DictConfig, folder: Path | None = None) -> Report:
         loader: DataLoader[int] = DataLoader(range(len(trees)), batch_size=None)  # type: ignore[arg-type]
         make_trainer(alone(plain(config.trainer)), None).test(module, loader, verbose=False)
     warn_inverted(module.inverted)
-    report = Report(test=[(trees[number].name, matrix) for number, matrix in module.confusions.items()])
-    if folder is not None:
-        write_config(plain(config), folder / CONFIG)
-        report.save(folder)
-    return report
+    return Report(test=[(trees[number].name, matrix) for number, matrix in module.confusions.items()])
 
 
 @dataclass(frozen=True)
@@ -104,7 +112,16 @@ class _Run:
         plan = Plan(
             classifier.features, augment, simulated, schedule if network else None, config.seed, device
         )
-        return cls(config, build(config.data, "data"), plan, schedule, settings)
+        return cls(config, _tree_data(config), plan, schedule, settings)
+
+    def rounds(self) -> dict[int | None, Roles]:
+        return build(self.config.split, "split").rounds(len(self.data.trees))
+
+    def assign(self, roles: Roles) -> None:
+        self.data.assign(roles, self.plan)
+
+    def report(self, folder: Path | None = None) -> Report:
+        return Report() if folder is None else Report.load(folder)
 
     def train(self, roles: Roles, folder: Path) -> Report:
         """Fit, validate, perhaps refit, save and test on the roles that the data module is serving."""
@@ -145,6 +162,13 @@ class _Run:
 
     def _named(self, confusions: Mapping[int, Tensor]) -> list[tuple[str, Tensor]]:
         return [(self.data.trees[tree].name, matrix) for tree, matrix in confusions.items()]
+
+
+def _tree_data(config: DictConfig) -> TreeData:
+    data = build(config.data, "data")
+    if not isinstance(data, TreeData):
+        raise UserError("Leaf and wood are learned from single trees: use data=files, or another task=.")
+    return data
 
 
 def _classifier(config: DictConfig) -> Classifier:

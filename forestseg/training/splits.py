@@ -55,7 +55,7 @@ class Split:
         if self.seed < 0:
             raise UserError(f"split.seed must not be negative, but is {self.seed}.")
 
-    def rounds(self, trees: int) -> dict[int | None, Roles]:
+    def rounds(self, trees: int, noun: str = "trees") -> dict[int | None, Roles]:
         """The roles in each fold that is to be run; without folds, one entry under None."""
         if self.by == "point":
             rest = 1 - self.test
@@ -64,19 +64,22 @@ class Split:
             return {None: Roles(*([Part(t, a, b) for t in range(trees) if a < b] for a, b in spans))}
         order: list[int] = np.random.default_rng(self.seed).permutation(trees).tolist()
         if self.folds is None:
-            return {None: self._roles(order, order[: _share(self.test, trees)])}
+            return {None: self._roles(order, order[: _share(self.test, trees)], noun)}
         if self.folds > trees:
-            raise UserError(f"split.folds={self.folds} is more than the {trees} trees: use at most {trees}.")
+            raise UserError(f"split.folds={self.folds} is more than the {trees} {noun}: use at most {trees}.")
         folds = range(self.folds) if self.fold is None else [self.fold]
-        return {fold: self._roles(order[fold:] + order[:fold], order[fold :: self.folds]) for fold in folds}
+        return {
+            fold: self._roles(order[fold:] + order[:fold], order[fold :: self.folds], noun) for fold in folds
+        }
 
-    def _roles(self, order: list[int], test: list[int]) -> Roles:
+    def _roles(self, order: list[int], test: list[int], noun: str) -> Roles:
         rest = [tree for tree in order if tree not in test]
         held = _share(self.validation, len(rest))
         if len(rest) <= held:
+            way_out = "split.by=point" if noun == "trees" else "split=none"
             raise UserError(
-                f"The split leaves none of the {len(order)} trees to train on: add trees, set "
-                "split.validation=0 or split.test=0, or use split.by=point."
+                f"The split leaves none of the {len(order)} {noun} to train on: add {noun}, set "
+                f"split.validation=0 or split.test=0, or use {way_out}."
             )
         return Roles(*([Part(tree) for tree in sorted(role)] for role in (rest[held:], rest[:held], test)))
 

@@ -1,4 +1,4 @@
-"""`forestseg evaluate`: score trees and ground against a cloud's reference labels, or a leaf/wood model."""
+"""`forestseg evaluate`: score trees and ground against a cloud's reference labels, or a trained model."""
 
 import argparse
 import tempfile
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
     from forestseg.stages import Step
 
-_CLASSIFIER_GROUPS = {"data", "model", "experiment", "checkpoint"}
+_CLASSIFIER_GROUPS = {"data", "model", "experiment", "checkpoint", "task"}
 # Scoring a saved result reads and scores; any other key would be ignored without a word.
 _SAVED_RESULT_GROUPS = {"read", "score", "field", "hydra", "objective"}
 
@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         type=options.path,
         metavar="CLOUD",
-        help="a cloud with reference labels; without one, data= and model= score a leaf/wood model",
+        help="a cloud with reference labels; without one, task=, data= and checkpoint= score a model",
     )
     parser.add_argument(
         "--result",
@@ -53,7 +53,7 @@ def main(args: argparse.Namespace) -> int:
         if args.result or args.field_table or not groups:
             raise UserError(
                 "Give a cloud with reference labels, as in `forestseg evaluate plot.laz`; or, for a "
-                "leaf/wood model, data= and model=."
+                "leaf/wood model, data= and model=; or task=kinds or task=crowns."
             )
         from forestseg.cli.commands.train import evaluate_classifier
 
@@ -79,7 +79,7 @@ def main(args: argparse.Namespace) -> int:
 
 def _check(args: argparse.Namespace, groups: set[str]) -> None:
     if wrong := sorted(groups & _CLASSIFIER_GROUPS):
-        raise UserError(f"{wrong[0]}= scores a leaf/wood model on its own data: leave out {args.input}.")
+        raise UserError(f"{wrong[0]}= scores a model on its own data: leave out {args.input}.")
     if args.result is not None and (ignored := sorted(groups - _SAVED_RESULT_GROUPS)):
         raise UserError(f"{ignored[0]} cannot change a saved result: leave out that setting, or --result.")
     if args.input.is_dir():

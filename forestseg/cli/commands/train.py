@@ -1,4 +1,4 @@
-"""`forestseg train`, and the half of `forestseg evaluate` that scores a leaf/wood model."""
+"""`forestseg train`, and the half of `forestseg evaluate` that scores a model on its own data."""
 
 import argparse
 import tempfile
@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from forestseg.cli import options
-from forestseg.cli.console import finish_sweep, print_table, say
+from forestseg.cli.console import finish_sweep, print_table, show_warning, say
 from forestseg.config.words import key_of
 from forestseg.errors import UserError
 from forestseg.io.atomic import check_output
@@ -19,9 +19,12 @@ if TYPE_CHECKING:
 
     from forestseg.training.report import Report
 
-_EVALUATE = "evaluate_leafwood"
-# So that the words of a training command also serve to evaluate.
-_ALIASES = {"model": "leafwood", "checkpoint": "leafwood.checkpoint"}
+# So that the words of a training command, or of a run, also serve to evaluate.
+_LEAFWOOD_ALIASES = {"model": "leafwood", "checkpoint": "leafwood.checkpoint"}
+_PLOT_ALIASES = {"kinds.checkpoint": "checkpoint", "segmentation.checkpoint": "checkpoint"}
+_TRUST = (
+    "A config names Python classes to import and call, so resume only a run that you would trust as a script."
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,48 +37,55 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--overwrite", action="store_true", help="replace earlier results")
     options.add_config_options(parser, multirun=True)
+    parser.epilog = f"{parser.epilog} resume=DIR continues from DIR/config.yaml. {_TRUST}"
 
 
 def main(args: argparse.Namespace) -> int:
     from forestseg.config.compose import compose
     from forestseg.config.sweep import sweep
-    from forestseg.training.folder import FILE_NAME, check_folder, resumed
+    from forestseg.training.folder import FILE_NAME, check_folder, foreign_targets, resumed, with_saved_task
 
     folder = args.output or Path("runs") / time.strftime("%Y-%m-%d_%H-%M-%S")
     if args.multirun:
         check_output(folder / "sweep.csv", overwrite=args.overwrite)
         job = partial(_train_job, args.overwrite)
         return finish_sweep(sweep("train", args.overrides, job, folder, args.config_dir, "val_miou"), folder)
-    config = compose("train", args.overrides, args.config_dir)
+    config = compose("train", with_saved_task(args.overrides), args.config_dir)
     resume = config.resume is not None
     if resume:
         config, folder = resumed(config, args.overrides)
         if args.output is not None and args.output.resolve() != folder.resolve():
             raise UserError(f"A resumed run stays in its folder, {folder}: leave out -o.")
+        if foreign := foreign_targets(config):
+            show_warning(f"The run in {folder} calls {', '.join(foreign)}. {_TRUST}")
     else:
         check_folder(folder, config, args.overwrite)
 
     from forestseg.training.run import train
 
-    _show(train(config, folder, resume))
+    report = train(config, folder, resume)
+    _show(report)
     if (folder / FILE_NAME).exists():
-        say(f"Scores and logs are in {folder}. Use the model with leafwood.checkpoint={folder / FILE_NAME}")
+        say(f"Scores and logs are in {folder}. Use the model with {report.setting}={folder / FILE_NAME}")
     else:
         say(f"Scores, and each fold's model and logs, are in {folder}.")
     return 0
 
 
 def evaluate_classifier(args: argparse.Namespace) -> int:
-    """Score a leaf/wood model on labelled trees, for `forestseg evaluate` without a cloud."""
+    """Score a model on labelled trees or plots, for `forestseg evaluate` without a cloud."""
     from forestseg.config.compose import compose
     from forestseg.config.sweep import sweep
 
     keys = [key_of(word) for word in args.overrides]
     if "experiment" in keys:
         raise UserError("An experiment trains and scores in one go: run it with `forestseg train`.")
-    words = [
-        word.replace(key, _ALIASES.get(key, key), 1) for key, word in zip(keys, args.overrides, strict=True)
-    ]
+    given = [word for word in args.overrides if word != "task=leafwood"]
+    on_plots = "task" in map(key_of, given)
+    config_name, aliases = (
+        ("evaluate_plots", _PLOT_ALIASES) if on_plots else ("evaluate_leafwood", _LEAFWOOD_ALIASES)
+    )
+    words = [word.replace(key_of(word), aliases.get(key_of(word), key_of(word)), 1) for word in given]
     if args.output is not None:
         for name in ["sweep.csv"] if args.multirun else ["scores.csv", "scores.json", "config.yaml"]:
             check_output(args.output / name, overwrite=args.overwrite)
@@ -84,9 +94,9 @@ def evaluate_classifier(args: argparse.Namespace) -> int:
             scratch = partial(tempfile.TemporaryDirectory, prefix=".sweep-", dir=".")
             folder = args.output or Path(stack.enter_context(scratch()))
             return finish_sweep(
-                sweep(_EVALUATE, words, _evaluate_job, folder, args.config_dir, "test_miou"), folder
+                sweep(config_name, words, _evaluate_job, folder, args.config_dir, "test_miou"), folder
             )
-    config = compose(_EVALUATE, words, args.config_dir)
+    config = compose(config_name, words, args.config_dir)
 
     from forestseg.training.run import evaluate
 
@@ -111,12 +121,5 @@ def _evaluate_job(config: "DictConfig", folder: Path) -> dict[str, float]:
 
 
 def _show(report: "Report") -> None:
-    for role in ("validation", "test"):
-        if rows := report.table(role):
-            print_table(
-                [{k: v for k, v in row.items() if "_as_" not in k} for row in rows], role.capitalize()
-            )
-    if rows := report.table("test") or report.table("validation"):
-        kinds = ("leaf", "wood")
-        matrix = [{"true": a, **{f"called {b}": rows[-1][f"{a}_as_{b}"] for b in kinds}} for a in kinds]
-        print_table(matrix, "Points of all those trees")
+    for title, rows in report.overview().items():
+        print_table(rows, title)

@@ -1,1 +1,1 @@
-"""Training the networks that work on whole plots."""
+"""Training on whole plots: each becomes cached examples, on which a task gives a loss and scores."""

@@ -23,7 +23,7 @@ from forestseg.training.samples.trees import LabelledTree, looks_inverted
 from forestseg.versions import __version__
 
 # Raise this when a feature, an augmentation or the layout changes, so that older files are not read.
-_REVISION = 1
+_REVISION = 2
 
 
 @dataclass(frozen=True)
@@ -81,15 +81,14 @@ class Store:
             stored = _find(path)
             if stored is None:
                 loaded = loaded or tree.load()
-                seed = _digest(tree.key, leafless, bare[:number].count(leafless))
+                seed = digest(tree.key, leafless, bare[:number].count(leafless))
                 stored = self._write(path, *augment(*loaded, leafless, int(seed, 16)), torch.float16)
             copies.append(stored)
         return copies
 
     def _path(self, *identity: object) -> Path:
         return (
-            self.folder
-            / f"{_digest(__version__, _REVISION, self.features.describe(), *identity)}.safetensors"
+            self.folder / f"{digest(__version__, _REVISION, self.features.describe(), *identity)}.safetensors"
         )
 
     def _write(self, path: Path, cloud: PointCloud, wood: Tensor, precision: torch.dtype) -> Stored:
@@ -118,7 +117,8 @@ class Store:
         return Stored(path, **facts)  # type: ignore[arg-type]
 
 
-def _digest(*identity: object) -> str:
+def digest(*identity: object) -> str:
+    """A name for all that decides a cached file's content."""
     return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:32]
 
 

@@ -1,6 +1,5 @@
 """Labelled trees, which are read only when their points are needed."""
 
-import hashlib
 import shutil
 import tempfile
 import zipfile
@@ -19,6 +18,7 @@ from forestseg import io
 from forestseg.cloud import PointCloud
 from forestseg.config.words import suggest
 from forestseg.errors import UserError, warn
+from forestseg.training.samples.files import content_of
 
 
 class LabelledTree(Protocol):
@@ -96,7 +96,7 @@ class TreeFile:
     def content(self) -> str:
         """A digest of the file's bytes, whatever its name and place."""
         with self._open() as stream:
-            return hashlib.file_digest(stream, "sha256").hexdigest()[:32]  # type: ignore[call-overload]
+            return content_of(stream)
 
     @property
     def key(self) -> str:

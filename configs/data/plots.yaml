@@ -1,0 +1,27 @@
+# Your own labelled plots for task=kinds and task=crowns, one a file. The fields and codes are FOR-instance's.
+_target_: forestseg.training.plots.sources.PlotData
+root: null  # a folder, or one file; null trains on simulation alone
+pattern: null  # such as "*.laz"; null takes every LAS, LAZ, PLY and PCD file
+class_field: classification
+tree_field: treeID  # for crowns
+codes:  # a code under several kinds may be any of them; one under none is unlabelled
+  ground: [2]
+  stem: [4]
+  crown: [5, 6]
+  undergrowth: [1]
+  log: [1]  # FOR-instance's low vegetation is all that is neither tree nor ground
+  built: []
+no_tree: null  # a tree id that means none, as do 0, less and no data
+tile: 20.0  # every plot is cut into squares of about this edge
+copies: 0  # of each of your training plots, turned, thinned and blurred
+cache: null  # folder of cached examples; null is ~/.cache/forestseg/features
+workers: 0  # processes that make examples, and that load them
+read:  # as for `forestseg run`
+  unit: null
+  up: null
+  encoding: null
+  delimiter: null
+  decimal: null
+  columns: null
+  scanner: null
+  intensity_range: null
