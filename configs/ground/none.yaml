@@ -1,4 +1,4 @@
 _target_: forestseg.ground.absent.NoGround
 cell: 0.5
-slope: 0.5  # the steepest hillside that stems' feet may stand on, as rise over run
+slope: 0.5  # how much steeper than its general slope the hillside under the stems may be, as rise over run
 window: 15.0

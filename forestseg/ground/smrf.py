@@ -12,22 +12,24 @@ from torch import Tensor
 from forestseg.cloud import PointCloud
 from forestseg.errors import UserError, require_positive, warn
 from forestseg.ground.absent import NoGround
-from forestseg.ground.surface import Lows, lowest_points, on_sheet, plane_height, stretch, trend_plane
+from forestseg.ground.plate import settle, through
+from forestseg.ground.sheets import Sheets, find_sheets, reflections, rise_above
+from forestseg.ground.surface import (
+    Lows,
+    lowest_points,
+    on_sheet,
+    patches_of,
+    plane_height,
+    stretch,
+    trend_plane,
+)
 from forestseg.ops.grids import filters
-from forestseg.ops.grids.raster import Raster
-from forestseg.ops.segment import segment_quantile, segment_sum
 from forestseg.ops.spatial.neighbours import knn
-from forestseg.ops.spatial.voxels import voxel_downsample
 from forestseg.scene import Ground
 
 # A pit is a lowest point with fewer than this many of its nearest cells on a level with it or lower.
 _PIT_SUPPORT, _PIT_NEIGHBOURS = 3, 32
-# The refined threshold is this many standard deviations of the ground about the terrain ...
-_THRESHOLD_SIGMAS = 3.5
-_MIN_THRESHOLD = 0.04  # ... and at least the relief that a grid cannot follow.
-_SCATTER_POINTS = 6  # the terrain follows the points of a sparser cell too closely to show their scatter
 _OVERHANG = 3.0  # metres above a 45° slope from the nearest smooth ground
-_REFINE_VOXEL = 0.04  # evens out density, so that a stem's foot does not outvote the ground around it
 
 
 @dataclass(frozen=True)
@@ -41,8 +43,9 @@ class Smrf:
         threshold: points this close to the terrain are ground ...
         scaler: ... plus this times the terrain's slope.
         pit_depth: lowest points this far under nearly all those around are strays. None keeps them.
-        refine: move the terrain from the underside of the ground points to their middle, and narrow
-            `threshold` to their measured scatter.
+        refine: go beyond the paper. Drop reflections under the ground, restore shaved ridges, move the
+            terrain from the underside of the ground points to their middle, and narrow `threshold` to their
+            measured scatter.
         min_cover: the cloud has no ground if a smaller share of its cells lies on a smooth surface.
     """
 
@@ -64,7 +67,8 @@ class Smrf:
     def __call__(self, cloud: PointCloud) -> Ground:
         xyz = cloud.xyz
         lows = lowest_points(xyz, self.cell)
-        sheet = on_sheet(lows.xyz)
+        patches = patches_of(lows.xyz)
+        sheet = patches.flat()
         if not len(xyz) or not self._has_ground(lows, sheet):
             warn(
                 "The cloud has no ground, so heights count from the lowest point of each stem. "
@@ -74,18 +78,30 @@ class Smrf:
         plane = trend_plane(lows.xyz, sheet)
         relief = lows.xyz[:, 2] - plane_height(plane, lows.xyz)
         keep = ~self._pits(lows, relief)
-        keep &= ~self._objects(filters.inpaint(lows.image(relief, keep))).view(-1)[lows.cell]
-        keep &= ~_overhangs(lows, relief, keep & sheet)
-        terrain, threshold = stretch(lows, keep, plane), xyz.new_tensor(self.threshold)
+        sheets = find_sheets(lows.xyz, patches, self.cell) if self.refine else None
+        if sheets is not None:
+            keep &= ~self._reflections(lows, relief, sheets)
+        keep &= ~self._objects(lows, relief, keep)
+        if sheets is not None:
+            keep |= sheets.joined_to(keep & sheet)
+        # Where a crown juts out beyond the ground, inpainting widens it into a plateau that no disk opens.
+        rise, distance = rise_above(lows.xyz, relief, keep & sheet)
+        keep &= rise <= _OVERHANG + distance
+
+        underside = stretch(lows, keep, plane)
+        terrain, low = underside, None
         if self.refine:
-            terrain, threshold = self._refined(xyz, terrain)
+            terrain, low = settle(through(underside, lows.xyz[keep]), xyz, self.threshold)
+        slack: Tensor | float = 0.0
         if self.scaler:
-            threshold = threshold + self.scaler * terrain.with_values(
-                filters.slope(terrain.values, self.cell)
-            ).sample(xyz)
+            slack = self.scaler * terrain.with_values(filters.slope(terrain.values, self.cell)).sample(xyz)
         height = xyz[:, 2] - terrain.sample(xyz)
-        depth = threshold.clamp(min=self.threshold)
-        return Ground((height <= threshold) & (height >= -depth), terrain, below=height < -depth)
+        low = height <= self.threshold + slack if low is None else low | (height <= slack)
+        below = height < -self.threshold - slack
+        if self.refine:  # the plate bridges a narrow ditch, whose floor is no stray
+            rows = below.nonzero()[:, 0]
+            below[rows] = xyz[rows, 2] < underside.sample(xyz[rows]) - self.threshold
+        return Ground(low & ~below, terrain, below=below)
 
     def _has_ground(self, lows: Lows, sheet: Tensor) -> bool:
         """Ground that is rough or sparse at one cell size shows as a sheet at a larger one."""
@@ -107,48 +123,27 @@ class Smrf:
         smooth = ordered[:, _PIT_NEIGHBOURS // 2] - ordered[:, _PIT_SUPPORT] < slack[:, _PIT_SUPPORT]
         return smooth & ((rise < slack).sum(1) < _PIT_SUPPORT)
 
-    def _objects(self, surface: Tensor) -> Tensor:
+    def _reflections(self, lows: Lows, relief: Tensor, sheets: Sheets) -> Tensor:
+        """Strays too many to be pits: the lowest points that lie under a 45° slope from a sheet of ground."""
+        none = torch.zeros_like(sheets.broad)
+        if self.pit_depth is None:
+            return none
+
+        def depth_under(sure: Tensor, pit_depth: float) -> Tensor:
+            rise, distance = rise_above(lows.xyz, relief, sure)
+            return (-rise - distance - pit_depth).masked_fill_(sheets.broad, 0)
+
+        if not bool((depth_under(sheets.main, self.pit_depth) > 0).any()):
+            return none
+        # A roof is a sheet too, and what lies beside it is no reflection.
+        sure = sheets.joined_to(sheets.main & ~self._objects(lows, relief, sheets.main))
+        return reflections(lows.xyz, depth_under(sure, self.pit_depth), self.cell)
+
+    def _objects(self, lows: Lows, relief: Tensor, keep: Tensor) -> Tensor:
+        surface = filters.inpaint(lows.image(relief, keep))
         objects = torch.zeros_like(surface, dtype=torch.bool)
         for radius in range(1, max(round(self.window / self.cell), 1) + 1):
             opened = filters.opening(surface, radius)
             objects |= surface - opened > self.slope * radius * self.cell
             surface = opened
-        return objects
-
-    def _refined(self, xyz: Tensor, terrain: Raster) -> tuple[Raster, Tensor]:
-        near = xyz[(xyz[:, 2] - terrain.sample(xyz)).abs_() < self.threshold + self.cell]
-        near, _ = voxel_downsample(near, _REFINE_VOXEL)
-        cell, count = terrain.index(near), terrain.values.numel()
-        band, height = xyz.new_tensor(self.threshold), near[:, 2] - terrain.sample(near)
-        for first in (True, False, False, False):
-            # The first round drops a coarse band from the underside; the later ones centre a narrow one.
-            inside = (height < band) & (height > (-self.cell - band if first else -band))
-            lift = segment_quantile(
-                height, cell.masked_fill(~inside, count), count + 1, 0.2 if first else 0.5
-            )
-            lift = lift[:count].view_as(terrain.values)
-            terrain = terrain.with_values(terrain.values + filters.inpaint(lift).nan_to_num(0.0))
-            height = near[:, 2] - terrain.sample(near)
-            if not first:
-                few = segment_sum(inside.long(), cell, count)[cell] < _SCATTER_POINTS
-                # Only the underside is free of litter and low plants, so it gives the scatter.
-                under = (-height).masked_fill((height > 0) | (height < -self.threshold) | few, torch.nan)
-                sigma = under.nanmedian().nan_to_num(self.threshold) / 0.6745
-                band = (_THRESHOLD_SIGMAS * sigma).clamp(
-                    min=min(_MIN_THRESHOLD, self.threshold), max=self.threshold
-                )
-            else:
-                band = band / 2
-        return terrain, band
-
-
-def _overhangs(lows: Lows, relief: Tensor, sure: Tensor) -> Tensor:
-    """(L,) bool: the lowest points that hang far above the nearest of those that are `sure` to be ground.
-
-    Where a crown juts out beyond the scanned ground, inpainting widens it into a plateau that no disk opens.
-    """
-    rows = sure.nonzero()[:, 0]
-    if not len(rows):
-        return torch.zeros_like(sure)
-    near = knn(lows.xyz[rows, :2], 1, lows.xyz[:, :2].contiguous())
-    return relief - relief[rows[near.index[:, 0]]] > _OVERHANG + near.distance[:, 0]
+        return objects.view(-1)[lows.cell]

@@ -1,6 +1,7 @@
 """The lowest surface of a cloud, and what can be read from it."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -52,18 +53,40 @@ def lowest_points(xyz: Tensor, cell: float) -> Lows:
     return Lows(grid, occupied, segment_min(xyz[lowest], index[lowest], count)[occupied])
 
 
-def on_sheet(lows: Tensor) -> Tensor:
-    """(L,) bool: which of the (L, 3) lowest points lie in a smooth, unbroken, not too steep surface."""
+class Patches(NamedTuple):
+    """The plane through each of L lowest points and its neighbours.
+
+    Attributes:
+        index: (L, K) int64 neighbours.
+        normal: (L, 3).
+        roughness: (L,) their scatter about the plane as a share of their spread; inf where they are too
+            steep or too scattered to be ground.
+    """
+
+    index: Tensor  # type: ignore[assignment]
+    normal: Tensor
+    roughness: Tensor
+
+    def flat(self, roughness: float = _SHEET_ROUGHNESS) -> Tensor:
+        return self.roughness < roughness
+
+
+def patches_of(lows: Tensor) -> Patches:
+    """Fit a plane around each of the (L, 3) lowest points."""
     if len(lows) < _SHEET_NEIGHBOURS:
-        return lows.new_zeros(len(lows), dtype=torch.bool)
+        index = lows.new_zeros(len(lows), 0, dtype=torch.int64)
+        return Patches(index, torch.zeros_like(lows), lows.new_full((len(lows),), torch.inf))
     near = knn(lows, _SHEET_NEIGHBOURS)
     reach = knn(lows * lows.new_tensor([1, 1, 0]), _SHEET_NEIGHBOURS).distance[:, -1]
     shape = local_pca(lows, near.index)
-    return (
-        (shape.values[:, 2] < _SHEET_ROUGHNESS**2 * shape.values[:, 1])
-        & (shape.vectors[:, 2, 2].abs() > _SHEET_MIN_NORMAL_Z)
-        & (near.distance[:, -1] < _SHEET_REACH * reach)
-    )
+    normal, roughness = shape.vectors[:, 2], (shape.values[:, 2] / shape.values[:, 1]).sqrt()
+    unbroken = (normal[:, 2].abs() > _SHEET_MIN_NORMAL_Z) & (near.distance[:, -1] < _SHEET_REACH * reach)
+    return Patches(near.index, normal, roughness.masked_fill(~unbroken, torch.inf))
+
+
+def on_sheet(lows: Tensor) -> Tensor:
+    """(L,) bool: which of the (L, 3) lowest points lie in a smooth, unbroken, not too steep surface."""
+    return patches_of(lows).flat()
 
 
 def trend_plane(xyz: Tensor, weight: Tensor) -> Tensor:
