@@ -17,6 +17,7 @@ _STEEP = 0.8  # the least cosine of a stem's lean; a log's axis is flatter than 
 _LYING = 0.65
 _SMOOTH = 0.7  # the normals of a wall agree this well, where those of a stout stem turn
 _WALL_NODES, _LOG_NODES = 15, 4  # about 2.5 m² and 1.5 m
+_WALL_WIDTH = 1.5  # at this scale a stem can look flat, but never so wide
 _RESTING = 0.35  # a log comes this near the ground somewhere
 
 
@@ -52,7 +53,7 @@ class ShapeRules:
         kind.masked_fill_(_objects(near, raised).top < self.undergrowth_height, UNDERGROWTH)
         log = (lying.bottom < _RESTING) & (lying.nodes >= _LOG_NODES)
         kind.masked_fill_(_spread(near, log, 1) & low & (tilt < _STEEP), LOG)
-        kind.masked_fill_(_spread(near, wall.nodes >= _WALL_NODES, 3), BUILT)
+        kind.masked_fill_(_spread(near, (wall.nodes >= _WALL_NODES) & (wall.width > _WALL_WIDTH), 3), BUILT)
         kind = kind.masked_fill_(~raised, 0)[near.member]
         return kind.masked_fill_((pieces.feature("ground") > 0.5) & (kind != LOG), 0)[pieces.member]
 
@@ -62,6 +63,7 @@ class _Objects(NamedTuple):
 
     bottom: Tensor
     top: Tensor
+    width: Tensor
     nodes: Tensor
 
 
@@ -71,7 +73,8 @@ def _objects(level: Level, mask: Tensor) -> _Objects:
     source, slot = (close & mask[:, None] & mask[level.neighbours]).nonzero().unbind(1)
     part = connected_components(source, level.neighbours[source, slot], count)
     bottom, top = (extreme(level.height, part, count)[part] for extreme in (segment_min, segment_max))
-    return _Objects(bottom, top, segment_count(part, count)[part] * mask)
+    west, east = (extreme(level.xyz[:, :2], part, count)[part] for extreme in (segment_min, segment_max))
+    return _Objects(bottom, top, (east - west).norm(dim=1), segment_count(part, count)[part] * mask)
 
 
 def _spread(level: Level, mask: Tensor, rounds: int) -> Tensor:
