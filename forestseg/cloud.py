@@ -56,7 +56,8 @@ class PointCloud:
     Attributes:
         xyz: (N, 3) float32, metres from `origin`.
         origin: the point that `xyz` is measured from, in metres.
-        fields: (N, ...) tensors by name, such as `intensity` or `classification`.
+        fields: (N, ...) tensors by name, such as `intensity` or `classification`. A field for which its
+            file declares a no-data value is of floats, with NaN in that value's place.
         crs: the coordinate reference system as WKT, if known.
         scanners: (S, 3) float32 scanner positions, metres from `origin`; the field `scan_id` picks a row.
         source: what the reader kept in order to write the points back exactly. Stages never look at it.
@@ -113,14 +114,18 @@ class PointCloud:
         """(M, 3) positions about `origin`, as float64 in the input's own unit and axes."""
         result = xyz.new_empty(xyz.shape, dtype=torch.float64)
         for local, (axis, factor) in enumerate(self.frame.axes()):
-            result[:, axis] = (xyz[:, local].double() + self.origin[local]) / factor
+            values = xyz[:, local].double() + self.origin[local]
+            if local == 1 and self.frame.shear:
+                values -= self.frame.shear * xyz[:, 0].double()
+            result[:, axis] = values / factor
         return result
 
     def local_coordinates(self, coordinates: Any) -> Tensor:
         """(M, 3) positions in the input's own unit and axes, as float32 about `origin`."""
         given = torch.as_tensor(coordinates, dtype=torch.float64, device=self.xyz.device)
         axes = zip(self.frame.axes(), self.origin, strict=True)
-        return torch.stack([given[:, axis] * factor - origin for (axis, factor), origin in axes], 1).float()
+        x, y, z = (given[:, axis] * factor - origin for (axis, factor), origin in axes)
+        return torch.stack([x, y + self.frame.shear * x if self.frame.shear else y, z], 1).float()
 
     def with_points(self, xyz: Tensor, fields: Mapping[str, Tensor] | None = None) -> "PointCloud":
         """Other points, such as voxel centres, with this cloud's origin, CRS and frame."""

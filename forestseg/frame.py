@@ -1,5 +1,6 @@
-"""How an input's own coordinates relate to metres with z up."""
+"""How an input's own coordinates relate to true metres with z up."""
 
+import math
 from dataclasses import dataclass
 
 # For each choice of up axis: the input's axis, and its sign, that becomes x, y and z. All are rotations.
@@ -15,18 +16,32 @@ UP_AXES = {
 
 @dataclass(frozen=True)
 class Frame:
-    """The unit and up axis of an input.
+    """The unit and up axis of an input, and how its map distorts the ground at the plot.
 
     Attributes:
-        unit, vertical_unit: metres in one unit of the input, across and up.
+        unit, vertical_unit: true metres in one unit of the input, along x and up.
         up: the input's axis that points up, a key of `UP_AXES`.
+        aspect: the length of a unit along y, over that of one along x.
+        shear: metres gained in y with each metre in x from the cloud's origin, where the map's axes do not
+            meet at right angles on the ground.
     """
 
     unit: float = 1.0
     vertical_unit: float = 1.0
     up: str = "z"
+    aspect: float = 1.0
+    shear: float = 0.0
+
+    @property
+    def units(self) -> tuple[float, float, float]:
+        """Metres in one unit along x, y and z."""
+        return self.unit, self.unit * self.aspect, self.vertical_unit
+
+    @property
+    def decimals(self) -> int:
+        """How many decimals give a position in the input's coordinates to 0.1 mm or so: 9 in degrees."""
+        return 4 + max(round(math.log10(max(self.units))), 0)
 
     def axes(self) -> list[tuple[int, float]]:
         """For x, y and z in metres: the input's axis, and the factor that its values are multiplied by."""
-        units = (self.unit, self.unit, self.vertical_unit)
-        return [(axis, sign * unit) for (axis, sign), unit in zip(UP_AXES[self.up], units, strict=True)]
+        return [(axis, sign * unit) for (axis, sign), unit in zip(UP_AXES[self.up], self.units, strict=True)]

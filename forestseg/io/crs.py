@@ -1,19 +1,33 @@
 """Coordinate reference systems and their units."""
 
-import struct
-import warnings
+import math
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
-from pyproj import CRS
-from pyproj.exceptions import CRSError
+from pyproj import CRS, Transformer
+from pyproj.exceptions import CRSError, ProjError
 
 from forestseg.errors import UserError
 
-_GEO_KEYS, _GEO_DOUBLES, _GEO_TEXT, _WKT = 34735, 34736, 34737, 2112
-_GEOGRAPHIC_KEY, _PROJECTED_KEY, _UNIT_KEY, _VERTICAL_KEY, _VERTICAL_UNIT_KEY = 2048, 3072, 3076, 4096, 4099
-_MODEL_KEY, _GEOGRAPHIC_MODEL = 1024, 2
-_METRES_PER_EPSG_UNIT = {9001: 1.0, 9002: 0.3048, 9003: 1200 / 3937}
+_EQUATOR_RADIUS = 6_378_137.0
+# Degrees. Zones are often used for a whole country, well beyond their official area.
+_AREA_MARGIN = 10.0
+
+
+class Step(NamedTuple):
+    """What one unit of a map is on the ground, at some place.
+
+    Attributes:
+        x, y: metres along each axis.
+        angle: between the two, in radians.
+        longitude, latitude: of the place, in degrees from Greenwich and the equator.
+    """
+
+    x: float
+    y: float
+    angle: float
+    longitude: float
+    latitude: float
 
 
 def parse_crs(value: object) -> CRS | None:
@@ -52,13 +66,75 @@ def is_geographic(wkt: str | None) -> bool:
     return wkt is not None and CRS(wkt).is_geographic
 
 
+def is_geocentric(wkt: str) -> bool:
+    """Whether the axes run through the middle of the Earth, so that none points up."""
+    return CRS(wkt).is_geocentric
+
+
 @cache
 def crs_units(wkt: str | None) -> tuple[float, float] | None:
-    """Metres in a unit across and up. Heights share the first unless the CRS has their own."""
-    if wkt is None or is_geographic(wkt):
+    """Metres in a unit across (for an angle, on the equator) and up.
+
+    Heights share the first unless the CRS has their own. Beside angles they are metres.
+    """
+    factors = [] if wkt is None else [axis.unit_conversion_factor for axis in CRS(wkt).axis_info]
+    if len(factors) < 2:
         return None
-    factors = [axis.unit_conversion_factor for axis in CRS(wkt).axis_info]
-    return (factors[0], factors[-1]) if len(factors) > 1 else None
+    if is_geographic(wkt):
+        return factors[0] * _EQUATOR_RADIUS, factors[2] if len(factors) > 2 else 1.0
+    return factors[0], factors[-1]
+
+
+def with_unit(crs: CRS, name: str, metres: float) -> CRS:
+    """The same projection and datums, with every axis in another unit of length."""
+    if all(math.isclose(axis.unit_conversion_factor, metres) for axis in crs.axis_info):
+        return crs
+
+    def restate(described: dict[str, Any]) -> dict[str, Any]:
+        if "source_crs" in described:
+            return described | {"source_crs": restate(described["source_crs"])}
+        described.pop("id", None)  # The code no longer names this CRS.
+        described["name"] += f" ({name})"
+        for component in described.get("components", ()):
+            restate(component)
+        for axis in described.get("coordinate_system", {}).get("axis", ()):
+            axis["unit"] = {"type": "LinearUnit", "name": name, "conversion_factor": metres}
+        return described
+
+    return CRS.from_json_dict(restate(crs.to_json_dict()))
+
+
+def ground_step(wkt: str, x: float, y: float) -> Step | None:
+    """Measure a map on its ellipsoid: NaN where it has no such place, None for a grid that is no map.
+
+    PROJ's own scale factors would not do: for Web Mercator they are those of a sphere.
+    """
+    crs, units = _components(CRS(wkt))[0], crs_units(wkt)
+    globe, geod = crs.geodetic_crs, crs.get_geod()
+    if globe is None or geod is None or globe.prime_meridian is None or units is None:
+        return None
+    step, degrees = 1 / units[0], math.degrees(globe.axis_info[0].unit_conversion_factor)
+    try:
+        angles = Transformer.from_crs(crs, globe, always_xy=True).transform(
+            [x, x + step, x], [y, y, y + step]
+        )
+    except ProjError:
+        return None
+    east, north = ([angle * degrees for angle in axis] for axis in angles)
+    azimuth, _, length = geod.inv(east[:1] * 2, north[:1] * 2, east[1:], north[1:])
+    meridian = math.degrees(globe.prime_meridian.longitude * globe.prime_meridian.unit_conversion_factor)
+    angle = math.radians(azimuth[0] - azimuth[1])
+    return Step(length[0] / step, length[1] / step, angle, east[0] + meridian, north[0])
+
+
+def covers(wkt: str, longitude: float, latitude: float) -> bool:
+    """Whether a CRS is meant for a place, or might be."""
+    code = _components(CRS(wkt))[0].to_epsg()
+    if code is None or (area := CRS.from_epsg(code).area_of_use) is None:
+        return True
+    width = (area.east - area.west) % 360 or 360
+    within = (longitude - area.west + _AREA_MARGIN) % 360 <= width + 2 * _AREA_MARGIN
+    return within and area.south - _AREA_MARGIN <= latitude <= area.north + _AREA_MARGIN
 
 
 @cache
@@ -72,83 +148,3 @@ def same_crs(first: str, second: str) -> bool:
 
 def _components(crs: CRS) -> list[CRS]:
     return [(part.source_crs or part) if part.is_bound else part for part in crs.sub_crs_list or [crs]]
-
-
-def las_crs(header: Any) -> tuple[str | None, tuple[float, float] | None]:
-    """The WKT and the units of a LAS file, from its WKT record or else its GeoTIFF keys."""
-    records = {
-        record.record_id: bytes(record.record_data_bytes())
-        for record in [*header.vlrs, *(header.evlrs or [])]
-        if record.user_id == "LASF_Projection"
-    }
-    directory = records.get(_GEO_KEYS, b"")
-    entries = [
-        entry for entry in struct.iter_unpack("<4H", directory[8 : len(directory) // 8 * 8]) if entry[0]
-    ]
-    keys = {key: value for key, location, _, value in entries if location == 0}
-    wkt: str | None = records.get(_WKT, b"").rstrip(b"\0").decode(errors="replace")
-    crs = parse_crs(wkt) if wkt else None
-    if crs is None:
-        crs = _crs_of_keys(keys, entries, records)
-        wkt = None if crs is None else las_wkt(crs)
-    if is_geographic(wkt):
-        return wkt, None
-    units = crs_units(wkt)
-    unit = units[0] if units else _METRES_PER_EPSG_UNIT.get(keys.get(_UNIT_KEY, 0))
-    if unit is None or (crs is not None and len(crs.axis_info) > 2):
-        return wkt, units
-    vertical = _METRES_PER_EPSG_UNIT.get(keys.get(_VERTICAL_UNIT_KEY, 0))
-    if vertical is None and (heights := _epsg(keys.get(_VERTICAL_KEY))) and heights.is_vertical:
-        vertical = heights.axis_info[0].unit_conversion_factor
-    return wkt, (unit, vertical or unit)
-
-
-def _epsg(code: int | None) -> CRS | None:
-    return parse_crs(code) if code and 1024 <= code < 32767 else None
-
-
-def _crs_of_keys(
-    keys: dict[int, int], entries: list[tuple[int, ...]], records: dict[int, bytes]
-) -> CRS | None:
-    projected = _PROJECTED_KEY in keys or _UNIT_KEY in keys
-    if keys.get(_MODEL_KEY, None if projected else _GEOGRAPHIC_MODEL) == _GEOGRAPHIC_MODEL:
-        return _epsg(keys.get(_GEOGRAPHIC_KEY))
-    crs = _epsg(keys.get(_PROJECTED_KEY))
-    unit = _METRES_PER_EPSG_UNIT.get(keys.get(_UNIT_KEY, 0))
-    if crs is None:
-        return _crs_through_gdal(entries, records) if entries else None
-    if unit is None or not crs.is_projected or abs(crs.axis_info[0].unit_conversion_factor - unit) < 1e-9:
-        return crs
-    # The unit key overrides the unit of the EPSG code, which then no longer names this CRS.
-    described = crs.to_json_dict()
-    described.pop("id", None)
-    name = {9001: "metre", 9002: "foot", 9003: "US survey foot"}[keys[_UNIT_KEY]]
-    described["name"] += f" ({name})"
-    for axis in described["coordinate_system"]["axis"]:
-        axis["unit"] = {"type": "LinearUnit", "name": name, "conversion_factor": unit}
-    return CRS.from_json_dict(described)
-
-
-def _crs_through_gdal(entries: list[tuple[int, ...]], records: dict[int, bytes]) -> CRS | None:
-    """Have GDAL read a projection that is spelled out key by key, from a one-pixel TIFF with those keys."""
-    from rasterio.errors import RasterioError
-    from rasterio.io import MemoryFile
-
-    short, double, text = (3, 2), (12, 8), (2, 1)  # TIFF's type and its size
-    directory = b"".join(struct.pack("<4H", *entry) for entry in [(1, 1, 0, len(entries)), *entries])
-    image = {256: 1, 257: 1, 258: 8, 262: 1, 273: 8, 279: 1}  # width, height, bits, grey, where, bytes
-    tags = [(tag, short, struct.pack("<H", value)) for tag, value in image.items()]
-    tags += [(_GEO_KEYS, short, directory), (_GEO_DOUBLES, double, records.get(_GEO_DOUBLES, b"") + bytes(8))]
-    tags += [(_GEO_TEXT, text, records.get(_GEO_TEXT, b"").rstrip(b"\0").replace(b"\0", b"|") + b"\0")]
-    table, data, start = b"", b"", 8 + 2 + 12 * len(tags) + 4
-    for tag, (kind, size), value in tags:
-        place = value.ljust(4, b"\0") if len(value) <= 4 else struct.pack("<I", start + len(data))
-        table += struct.pack("<HHI", tag, kind, len(value) // size) + place
-        data += value if len(value) > 4 else b""
-    tiff = b"II*\0" + struct.pack("<IH", 8, len(tags)) + table + bytes(4) + data
-    try:
-        with warnings.catch_warnings(action="ignore"), MemoryFile(tiff) as file, file.open() as raster:
-            crs = parse_crs(raster.crs.to_wkt()) if raster.crs else None
-    except (RasterioError, ValueError):
-        return None
-    return crs if crs is not None and crs.is_projected else None

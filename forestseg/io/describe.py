@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from forestseg.errors import warn
+from forestseg.errors import UserError, warn
+from forestseg.frame import Frame
 from forestseg.io.atomic import PathLike, input_file
 from forestseg.io.formats import apply_options, format_of, read_parts
 from forestseg.io.merge import merge_parts
 from forestseg.io.options import METRES_PER_UNIT, ReadOptions
 from forestseg.io.stored_points import ALL, Part
-from forestseg.io.units import sample_points, unit_problem, up_axis_doubt
+from forestseg.io.units import choose_frame
 
 _CHUNK_POINTS = 2_000_000
 
@@ -26,11 +27,13 @@ def describe(path: PathLike, options: ReadOptions) -> dict[str, Any]:
         parts = read_parts(file, options)
         count, boxes = sum(part.count for part in parts), [_box(part) for part in parts if part.count]
     parts = merge_parts(apply_options(parts, options))
-    first, sample = parts[0], sample_points(parts)
-    problem = unit_problem(first, sample, options.up or "z") if options.unit is None else None
-    for message in (problem, up_axis_doubt(first, sample) if options.up is None else None):
-        if message:
-            warn(message)
+    first, true_unit = parts[0], None
+    try:
+        frame = choose_frame(parts, options)
+        if options.unit is None and first.units and frame != Frame(*first.units, frame.up):
+            true_unit = list(frame.units[:2])
+    except UserError as problem:
+        warn(str(problem))
     crs, units = None, [options.unit or _unit_name(unit) for unit in first.units or (None, None)]
     if first.crs is not None:
         from forestseg.io.crs import crs_name, is_geographic
@@ -46,6 +49,7 @@ def describe(path: PathLike, options: ReadOptions) -> dict[str, Any]:
         "crs": crs,
         "unit": units[0],
         "vertical_unit": units[1],
+        "true_unit_m": true_unit,
         "fields": list(dict.fromkeys(name for part in parts for name in part.columns)),
         "scanners": [] if first.scanners is None else first.scanners.tolist(),
         "intensity_range": first.intensity_range and list(first.intensity_range),

@@ -2,9 +2,12 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+
+from forestseg.errors import UserError
 
 AXES = ("x", "y", "z")
+COLOURS = ("red", "green", "blue")
 
 # Each field's spellings as `name_key` gives them, the least ambiguous first.
 SPELLINGS = {
@@ -16,6 +19,9 @@ SPELLINGS = {
           "altitude", "alt", "標高", "height", "höhe", "h"),
     "intensity": ("intensity", "i", "反射強度"),
     "classification": ("classification",),
+    "withheld": ("withheld", "withheldflag"),
+    "return_number": ("returnnumber",),
+    "number_of_returns": ("numberofreturns", "returncount"),
     "red": ("red", "r", "colorred", "diffusered"),
     "green": ("green", "g", "colorgreen", "diffusegreen"),
     "blue": ("blue", "b", "colorblue", "diffuseblue"),
@@ -39,6 +45,24 @@ def name_key(name: str, keep_unit: bool = True) -> str:
     return "".join(filter(str.isalnum, name.casefold()))
 
 
+def plain_name(name: str) -> str:
+    """A name without what programs change when they save it: `scalar_Tree ID` gives `tree_id`."""
+    return "_".join(name.casefold().split()).removeprefix("scalar_")
+
+
+def find_field(names: Collection[str], wanted: str) -> str | None:
+    """The name that is spelled most like `wanted`, but for letter case, spaces and punctuation."""
+    for spell in (str, plain_name, name_key):
+        found = [name for name in names if spell(name) == spell(wanted)]
+        if len(found) > 1:
+            raise UserError(
+                f"The fields {' and '.join(map(repr, found))} could both be {wanted!r}: name one exactly."
+            )
+        if found:
+            return found[0]
+    return None
+
+
 def standard_names(names: Sequence[str]) -> list[str]:
     """Give the common fields their standard names. The others keep theirs, made distinct."""
     # CloudCompare puts "scalar_" before the name of each field in a PLY file.
@@ -50,7 +74,7 @@ def standard_names(names: Sequence[str]) -> list[str]:
             found[standard] = keys.index(spelling)
     if "x" not in found and "y" not in found and "e" in keys and "n" in keys:
         found |= {"x": keys.index("e"), "y": keys.index("n")}
-    for group in (("red", "green", "blue"), ("normal_x", "normal_y", "normal_z")):
+    for group in (COLOURS, ("normal_x", "normal_y", "normal_z")):
         if not all(name in found for name in group):
             found = {name: position for name, position in found.items() if name not in group}
     standard_at = {position: name for name, position in found.items()}

@@ -39,11 +39,13 @@ def write_raster(path: PathLike, raster: Raster, cloud: PointCloud, elevation: b
     values = on_host(raster.values).astype(np.float64)
     if elevation:
         values = (values + cloud.origin[2]) / cloud.frame.vertical_unit
-    height, width = values.shape
-    unit = cloud.frame.unit
-    west = (cloud.origin[0] + raster.column * raster.cell) / unit
-    north = (cloud.origin[1] + (raster.row + height) * raster.cell) / unit
-    transform = Affine(raster.cell / unit, 0, west, 0, -raster.cell / unit, north)
+    (height, width), cell = values.shape, raster.cell
+    (east, north, _), shear = cloud.frame.units, cloud.frame.shear
+    left, top = raster.column * cell, (raster.row + height) * cell
+    transform = Affine(
+        *(cell / east, 0, (cloud.origin[0] + left) / east),
+        *(-shear * cell / north or 0, -cell / north, (cloud.origin[1] + top - shear * left) / north),
+    )
     # Built in memory: GDAL gives some file names a meaning of their own, and only logs a full disk.
     with warnings.catch_warnings(action="ignore"), MemoryFile() as memory:
         with memory.open(
@@ -66,11 +68,10 @@ def read_raster(path: PathLike) -> Image:
 def load_raster(path: PathLike, cloud: PointCloud, elevation: bool = False) -> Raster:
     """The inverse of `write_raster` for the same cloud."""
     values, transform, _ = read_raster(path)
-    unit = cloud.frame.unit
-    cell = transform.a * unit
-    column = (transform.c * unit - cloud.origin[0]) / cell
-    row = (transform.f * unit - cloud.origin[1]) / cell - len(values)
-    found = [column, row, transform.b, transform.d, transform.e / transform.a]
+    (east, north, _), shear = cloud.frame.units, cloud.frame.shear
+    cell, left = round(transform.a * east, 9), transform.c * east - cloud.origin[0]
+    column, row = left / cell, (transform.f * north - cloud.origin[1] + shear * left) / cell - len(values)
+    found = [column, row, transform.b, transform.d * north / cell + shear, transform.e * north / cell]
     if not np.allclose(found, [round(column), round(row), 0, 0, -1], rtol=0, atol=1e-3):
         raise UserError(f"The cells of {path} do not line up with this cloud: it was made from another one.")
     grid = values[::-1].astype(np.float64)

@@ -11,7 +11,22 @@ from forestseg.io.stored_points import ALL, Column, Part
 
 def merge_parts(parts: list[Part]) -> list[Part]:
     """The same parts, all with the plot's CRS, units, scanners and intensity scale."""
-    return _number_scans(_share_intensity_scale(_share_crs(parts)))
+    return _number_scans(_share_intensity_scale(_share_marks(_share_crs(parts))))
+
+
+def _share_marks(parts: list[Part]) -> list[Part]:
+    """A plot has only the fields of all its inputs, but what one of them marks as noise must stay so."""
+    marks = [name for name in ("classification", "withheld") if any(name in part.columns for part in parts)]
+    return [
+        replace(part, columns={**part.columns, **dict.fromkeys(lacking, partial(_zeros, part.count))})
+        if (lacking := [name for name in marks if name not in part.columns])
+        else part
+        for part in parts
+    ]
+
+
+def _zeros(count: int, rows: slice) -> np.ndarray:
+    return np.zeros(len(range(count)[rows]), np.uint8)
 
 
 def _share_crs(parts: list[Part]) -> list[Part]:
@@ -88,6 +103,4 @@ def _number_scans(parts: list[Part]) -> list[Part]:
 
 
 def _scan_ids(own: Column | None, first: int, count: int, rows: slice) -> np.ndarray:
-    if own is None:
-        return np.full(len(range(count)[rows]), first, np.int32)
-    return own(rows).astype(np.int32) + first
+    return (_zeros(count, rows) if own is None else own(rows)).astype(np.int32) + first

@@ -1,6 +1,7 @@
 """From files to a `PointCloud`."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -51,6 +52,8 @@ def assemble(parts: list[Part], frame: Frame, origin: Sequence[float] | None = N
         ):
             target.copy_(from_origin(piece, centre[local]))
         del runs, values, piece
+    if frame.shear:
+        xyz[:, 1] += frame.shear * xyz[:, 0]
     filled = [part for part in parts if part.count] or parts
     shared = [name for name in filled[0].columns if all(name in part.columns for part in filled)]
     loaders: dict[str, Callable[[], Tensor]] = {
@@ -60,13 +63,12 @@ def assemble(parts: list[Part], frame: Frame, origin: Sequence[float] | None = N
         for name, (axis, factor) in zip(NORMALS, frame.axes(), strict=True):
             columns = [part.columns[NORMALS[axis]] for part in filled]
             loaders[name] = partial(_joined, columns, 1 if factor > 0 else -1)
-    first, scanners = parts[0], None
-    if first.scanners is not None:
-        metres = np.stack([first.scanners[:, axis] * factor for axis, factor in frame.axes()], 1)
-        scanners = torch.from_numpy(metres - centre).float()
-    x, y, z = centre
-    return PointCloud(
-        xyz, (x, y, z), LazyFields(loaders), first.crs, scanners, tuple(parts), frame, first.intensity_range
+    first, (x, y, z) = parts[0], centre
+    cloud = PointCloud(
+        xyz, (x, y, z), LazyFields(loaders), first.crs, None, tuple(parts), frame, first.intensity_range
+    )
+    return (
+        cloud if first.scanners is None else replace(cloud, scanners=cloud.local_coordinates(first.scanners))
     )
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from forestseg.errors import UserError, warn
-from forestseg.io.field_names import AXES, standard_names
+from forestseg.io.field_names import AXES, COLOURS, standard_names
 
 Column = Callable[[slice], np.ndarray]
 """Unpacks a run of rows of one field."""
@@ -35,6 +35,7 @@ class Part:
         computed: the fields that an earlier run of forestseg wrote.
         header, records: of a LAS file: its laspy header and packed points.
         moved: whether the coordinates and normals are no longer those in `records`.
+        white: the value of a full colour, where that need not be LAS's 65,535.
     """
 
     path: Path
@@ -50,6 +51,7 @@ class Part:
     header: Any = None
     records: np.ndarray | None = None
     moved: bool = False
+    white: float | None = None
 
     @classmethod
     def from_arrays(cls, path: Path, format: str, arrays: Mapping[str, np.ndarray], **facts: Any) -> "Part":
@@ -64,6 +66,7 @@ class Part:
         _warn_if_rounded(path, coordinates)
         axes = tuple(partial(_as_float64, values) for values in coordinates)
         columns = {name: values.__getitem__ for name, values in named.items()}
+        facts["white"] = facts.get("white") or white_of(named)
         return cls(path, format, len(coordinates[0]), axes, columns, **facts)
 
     def coordinates(self, rows: slice = ALL) -> np.ndarray:
@@ -80,6 +83,15 @@ class Part:
         columns = {name: pick(column) for name, column in self.columns.items()}
         records = None if self.records is None else self.records[rows]
         return replace(self, count=len(axes[0](ALL)), axes=axes, columns=columns, records=records)
+
+
+def white_of(arrays: Mapping[str, np.ndarray]) -> float | None:
+    """The top of the least customary scale that holds the colours: 1, 255 or 65,535."""
+    if not all(name in arrays for name in COLOURS):
+        return None
+    most = max(np.fmax.reduce(arrays[name], None, initial=0) for name in COLOURS)
+    fractions = any(arrays[name].dtype.kind == "f" for name in COLOURS)
+    return 1 if most <= 1 and fractions else 255 if most <= 255 else 65535
 
 
 def _warn_if_rounded(path: Path, coordinates: list[np.ndarray]) -> None:

@@ -80,7 +80,7 @@ class Stream:
         count: the number of valid points.
         sample: points taken evenly through the inputs, without fields. It has the origin that `read` would
             choose, and the plot's CRS, frame and scanners.
-        low, high: (3,) true bounds, in metres from that origin.
+        low, high: (3,) bounds of all points, in metres from that origin.
     """
 
     def __init__(
@@ -119,6 +119,8 @@ class Stream:
         ends = np.array([tallies[axis].ends(factor) for axis, factor in frame.axes()])
         origin = [choose_origin(torch.from_numpy(middle)) for middle in ends[:, 1:2]]
         self.low, self.high = ends[:, 0] - origin, ends[:, 2] - origin
+        gains = frame.shear * self.low[0], frame.shear * self.high[0]
+        self.low[1], self.high[1] = self.low[1] + min(gains), self.high[1] + max(gains)
         whole = assemble([part.take(slice(0)) for part in merged], frame, origin)
         self.sample = replace(whole, xyz=assemble(samples, frame, origin).xyz, fields={}, source=None)
 

@@ -1,40 +1,84 @@
 """Settle an input's unit and up axis, and notice when they are not what they are taken to be."""
 
+import math
+
 import numpy as np
 
 from forestseg.errors import UserError, warn
-from forestseg.frame import Frame
+from forestseg.frame import UP_AXES, Frame
 from forestseg.io.limits import PRECISE_REACH
 from forestseg.io.options import METRES_PER_UNIT, ReadOptions
 from forestseg.io.stored_points import Part
+from forestseg.io.up_axis import MIN_POINTS, up_axis_doubt
 
 _SAMPLE_POINTS = 50_000
-# Fewer points than this say nothing about the shape of a scene.
-_MIN_POINTS, _MIN_VOTES = 200, 30
 # The tallest trees reach 116 m, or 380 ft: a cloud that is much deeper than that is in a smaller unit.
 _MAX_DEPTH = 500.0
 # A tenth of a degree is about 10 km.
 _MAX_DEGREES = 0.1
+# A map that is true to within this is taken as it is. UTM is, up to 500 km from its central meridian.
+_DISTORTION = 0.003
+# Coordinates that a map distorts this many metres from its 0, 0 are a scanner's own, under a wrong CRS.
+_LOCAL_REACH = 10_000.0
+# Metres. Degrees with six decimals, or in single precision, come in coarser steps than this.
+_COARSE_STEP = 0.03
 
 
 def choose_frame(parts: list[Part], options: ReadOptions) -> Frame:
-    """The frame that the options or the CRS give. Refuses degrees and likely millimetres."""
-    first, sample = parts[0], sample_points(parts)
-    units = first.units or (1.0, 1.0)
+    """The frame that the options or the CRS give. Refuses unnamed degrees and likely millimetres."""
+    first, sample, up = parts[0], sample_points(parts), options.up or "z"
     if options.unit is not None:
-        units = (METRES_PER_UNIT[options.unit],) * 2
-    elif problem := unit_problem(first, sample, options.up or "z"):
+        frame = Frame(METRES_PER_UNIT[options.unit], METRES_PER_UNIT[options.unit], up)
+    elif problem := unit_problem(first, sample, up):
         raise UserError(problem)
+    else:
+        frame = map_frame(first.crs, first.units, sample, up)
     if options.up is None and (doubt := up_axis_doubt(first, sample)):
         warn(doubt)
     if len(sample):
-        reach = np.quantile(np.abs(sample - np.median(sample, 0)).max(1), 0.9, method="lower") * units[0]
+        metres = np.stack([sample[:, axis] * factor for axis, factor in frame.axes()], 1)
+        reach = np.quantile(np.abs(metres - np.median(metres, 0)).max(1), 0.9, method="lower")
         if reach > PRECISE_REACH:
             warn(
                 f"The points lie up to {reach / 1000:,.0f} km from their middle, where positions are held "
                 "less exactly than 1 mm. Check the unit, and run distant plots apart with --each."
             )
-    return Frame(units[0], units[1], options.up or "z")
+    return frame
+
+
+def map_frame(crs: str | None, units: tuple[float, float] | None, points: np.ndarray, up: str = "z") -> Frame:
+    """The frame that gives true metres amid the (n, 3) points.
+
+    It is affine, so that positions and rasters go back to the map exactly. What that leaves of the distortion
+    is about 0.02% for each kilometre from the middle.
+    """
+    unit, vertical_unit = units or (1.0, 1.0)
+    stated = Frame(unit, vertical_unit, up)
+    if crs is None or not len(points):
+        return stated
+    from forestseg.io.crs import covers, crs_name, ground_step, is_geographic
+
+    x, y = (sign * float(np.median(points[:, axis])) for axis, sign in UP_AXES[up][:2])
+    if (step := ground_step(crs, x, y)) is None:
+        return stated
+    if all(
+        abs(error) <= _DISTORTION
+        for error in (step.x / unit - 1, step.y / unit - 1, math.cos(step.angle) / 2)
+    ):
+        return stated
+    local = math.hypot(x, y) * unit < _LOCAL_REACH and not is_geographic(crs)
+    if local or not step.x * step.y > 0 or not covers(crs, step.longitude, step.latitude):
+        warn(
+            f"The points lie far outside the area of their CRS, {crs_name(crs)}, so their coordinates are "
+            "taken as undistorted. If the CRS is wrong, name the right one with read.crs."
+        )
+        return stated
+    across = step.x * abs(math.sin(step.angle))
+    # A slight shear is not worth rasters that lie askew on the map.
+    shear = step.x * math.cos(step.angle) / across if abs(math.cos(step.angle)) / 2 > _DISTORTION else 0.0
+    # Rounded, so that another sample of the same plot gives the same frame.
+    across, aspect = (float(f"{value:.5g}") for value in (across, step.y / across))
+    return Frame(across, vertical_unit, up, aspect, round(shear, 4))
 
 
 def sample_points(parts: list[Part]) -> np.ndarray:
@@ -45,19 +89,16 @@ def sample_points(parts: list[Part]) -> np.ndarray:
 
 def unit_problem(part: Part, sample: np.ndarray, up: str = "z") -> str | None:
     """Why the coordinates cannot be taken as they are, if they cannot."""
-    mend = (
-        "Reproject it to a CRS in metres or feet, such as its UTM zone; if it is in metres, set read.unit=m."
-    )
-    if part.crs is not None:
-        from forestseg.io.crs import crs_name, is_geographic
-
-        if is_geographic(part.crs):
-            return f"{part.path} is in degrees of longitude and latitude ({crs_name(part.crs)}). {mend}"
+    if part.crs is not None and len(sample) and (problem := _crs_problem(part, part.crs, sample)):
+        return problem
     if part.units is not None or len(sample) < 2:
         return None
     if looks_like_degrees(sample):
-        return f"{part.path} seems to be in degrees of longitude and latitude. {mend}"
-    if len(sample) >= _MIN_POINTS:
+        return (
+            f"{part.path} seems to be in degrees: with longitude as x and latitude as y, name their CRS, as "
+            "in read.crs=EPSG:4326. If it is in metres, set read.unit=m."
+        )
+    if len(sample) >= MIN_POINTS:
         depth = _depth(sample, "xyz".index(up[-1]))
         if depth > _MAX_DEPTH and up == "z" and up_axis_doubt(part, sample):
             depth = _depth(sample, 1)
@@ -66,6 +107,31 @@ def unit_problem(part: Part, sample: np.ndarray, up: str = "z") -> str | None:
                 f"{part.path} is likely in millimetres: in metres, its vegetation would be {depth:,.0f} m "
                 "deep. Set read.unit=mm (or cm), or read.unit=m if it is in metres after all."
             )
+    return None
+
+
+def _crs_problem(part: Part, crs: str, sample: np.ndarray) -> str | None:
+    from forestseg.io.crs import crs_name, is_geocentric, is_geographic
+
+    if is_geocentric(crs):
+        return (
+            f"{part.path} is in geocentric coordinates ({crs_name(crs)}), in which no axis points up: "
+            "reproject it, such as to its UTM zone. If z is up after all, set read.unit=m."
+        )
+    if not is_geographic(crs):
+        return None
+    low, high = np.quantile(sample[:, :2], [0.01, 0.99], axis=0)
+    if (high - low).max() > 10 * _MAX_DEGREES or not (np.abs(high) < [360, 90]).all():
+        return (
+            f"{part.path} is said to be in degrees ({crs_name(crs)}), but its x and y are not the longitude "
+            "and latitude of one plot: name the right CRS with read.crs or, for metres, set read.unit=m."
+        )
+    steps = np.diff(np.unique(sample[:, 1])) * (part.units or (0.0,))[0]
+    if len(sample) >= MIN_POINTS and len(steps) and steps.min() > _COARSE_STEP:
+        warn(
+            f"{part.path} holds its degrees in steps of {steps.min():.2g} m, which blurs the stems: export "
+            "it again with 8 decimals or more."
+        )
     return None
 
 
@@ -92,57 +158,3 @@ def _depth(sample: np.ndarray, axis: int) -> float:
     depths = (values[start + count * 9 // 10] - values[start + count // 10])[count >= 10]
     depth = float(np.quantile(depths, 0.9)) if len(depths) else 0.0
     return depth if depth > cell else 0.0  # bare slopes of up to 45° are no deeper than a cell is wide
-
-
-def up_axis_doubt(part: Part, sample: np.ndarray) -> str | None:
-    """A warning if the scene seems to stand along y, as phones and many 3D programs save it."""
-    if part.crs is not None or len(sample) < _MIN_POINTS:
-        return None
-    low, high = np.quantile(sample, [0.002, 0.998], axis=0)
-    points = sample[((sample >= low) & (sample <= high)).all(1)] - low
-    extent = high - low
-    if extent.min() <= 0 or not (_stands_along_y(points, extent) or _is_tree_along_y(points, extent)):
-        return None
-    return (
-        f"{part.path} is likely Y-up, as phone scans are: it seems to stand along y, not z. "
-        "If so, set read.up=y; if not, read.up=z."
-    )
-
-
-def _stands_along_y(points: np.ndarray, extent: np.ndarray) -> bool:
-    """Whether the scene votes for y: ground faces up and stems run up, while the rest favours no axis."""
-    cells = np.sort(extent)[1] / np.array([8, 16, 32])
-    flat, linear = np.sum([_patch_votes(points, cell) for cell in cells], 0)
-    total = flat + linear
-
-    def y_wins(votes: np.ndarray) -> bool:
-        return bool(votes[1] >= max(_MIN_VOTES, 2 * votes[0], 2 * votes[2]))
-
-    return y_wins(total) or (y_wins(linear) and bool(total[1] > total[2]))
-
-
-def _patch_votes(points: np.ndarray, cell: float) -> np.ndarray:
-    """(2, 3): for each axis, the cubes whose points form a sheet that faces it, and a line along it."""
-    keys = (points // cell) @ [1.0, 2.0**16, 2.0**32]
-    _, patch, count = np.unique(keys, return_inverse=True, return_counts=True)
-    centre = np.stack([np.bincount(patch, values) for values in points.T], 1) / count[:, None]
-    offset = (points - centre[patch]).T
-    scatter = np.stack([np.bincount(patch, a * b) for a in offset for b in offset], 1).reshape(-1, 3, 3)
-    values, vectors = np.linalg.eigh(scatter[count >= 6])
-    least, middle, most = values.T
-    normals = vectors[(least < 0.1 * middle) & (middle > 0.3 * most), :, 0]
-    directions = vectors[middle < 0.2 * most, :, 2]
-    return np.array([(np.abs(normals) > 0.8).sum(0), (np.abs(directions) > 0.95).sum(0)])
-
-
-def _is_tree_along_y(points: np.ndarray, extent: np.ndarray) -> bool:
-    """Whether the low end of y is a lone stem, and the low end of z is not."""
-
-    def foot_width(axis: int) -> float:
-        foot = np.delete(points[points[:, axis] < 0.1 * extent[axis]], axis, 1)
-        if len(foot) < 10:
-            return np.nan
-        low, high = np.quantile(foot, [0.05, 0.95], axis=0)
-        return float((high - low).max() / np.delete(extent, axis).min())
-
-    return bool(extent[1] > extent[2] and foot_width(1) < 0.2 and foot_width(2) > 2 * foot_width(1))

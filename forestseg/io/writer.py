@@ -14,17 +14,18 @@ import numpy as np
 from forestseg.errors import UserError, warn
 from forestseg.io.atomic import PathLike, as_path, atomic_path
 from forestseg.io.csv_writer import on_host
+from forestseg.io.field_names import COLOURS
 from forestseg.io.formats.las_lattice import choose_lattice
 from forestseg.io.formats.las_layout import Layout, plan_layout, storable
-from forestseg.io.stored_points import NORMALS, Part
+from forestseg.io.stored_points import NORMALS, Part, white_of
 
 if TYPE_CHECKING:
     from forestseg.cloud import PointCloud
 
 # Two of LAZ's chunks for each core: they share out evenly, and stay in the cache while they are packed.
 _CHUNK_POINTS = 100_000 * min(os.cpu_count() or 1, 16)
-# Computed positions are saved to 0.1 mm; an input's are never rounded by more than half of that.
-_STEP = 1e-4
+# Computed positions are saved to 0.1 mm; an input's are never rounded by much more.
+_DECIMALS, _STEP = 4, 1e-4
 
 
 def write_points(path: PathLike, cloud: "PointCloud", extra_fields: Mapping[str, Any] | None = None) -> None:
@@ -38,8 +39,7 @@ def write_points(path: PathLike, cloud: "PointCloud", extra_fields: Mapping[str,
     """
     fields = {name: on_host(values) for name, values in (extra_fields or {}).items()}
     parts = list(cloud.source) if cloud.source is not None else [as_part(as_path(path), cloud)]
-    decimals = None if cloud.source is not None else round(np.log10(cloud.frame.unit / _STEP))
-    write_parts(path, parts, fields, cloud.frame.unit, decimals)
+    write_parts(path, parts, fields, cloud.frame.unit, _DECIMALS if cloud.source is None else None)
 
 
 def write_parts(
@@ -49,7 +49,7 @@ def write_parts(
     unit: float = 1.0,
     decimals: int | None = None,
 ) -> None:
-    """Write merged parts, with coordinates that are exact or else rounded to `decimals`."""
+    """Write merged parts, with coordinates that are exact or else rounded to `decimals` of a metre."""
     types = {name: storable(values.dtype, values.shape[1:]) for name, values in fields.items()}
     with open_writer(path, parts, types, unit, decimals) as writer:
         writer.write_parts(parts, fields)
@@ -98,11 +98,16 @@ def open_writer(
         part.format and part.path.exists() and file.samefile(part.path) for part in parts
     ):
         raise UserError(f"The output {file} is also an input, which is never overwritten: choose another.")
-    lattice = choose_lattice(parts) if decimals is None else choose_lattice(parts, decimals)
-    too_coarse = lattice.rounding * unit > 2 * _STEP
+    units = np.array([unit, unit, min(unit, 1.0)])  # Only angles are longer than a metre, and z is never one.
+    if decimals is None:
+        lattice = choose_lattice(parts)
+    else:
+        lattice = choose_lattice(parts, [decimals + round(np.log10(metres)) for metres in units])
+    rounding = float((lattice.rounding * units).max())
+    too_coarse = rounding > 2 * _STEP
     if too_coarse:
         warn(
-            f"The points span so far that LAS rounds their coordinates by up to {lattice.rounding:g}. "
+            f"The points span so far that LAS rounds their coordinates by up to {rounding:g} m. "
             "The fields source_x, source_y and source_z hold the exact ones."
         )
     layout = plan_layout(parts, added, lattice, too_coarse)
@@ -133,16 +138,32 @@ def _pack(part: Part, rows: slice, layout: Layout) -> laspy.ScaleAwarePointRecor
         if layout.exact_coordinates:
             packed[f"source_{name.lower()}"] = part.axes[axis](rows)
     for place, name in layout.kept.items():
-        if name in part.columns and place not in copied:
-            dimension, values = point_format.dimension_by_name(place), part.columns[name](rows)
+        dimension = point_format.dimension_by_name(place)
+        if (
+            dimension.no_data is not None
+        ):  # The inputs pack the field alike, and only packed has it that value.
+            own = part.records if name in part.columns else None
+            packed[place] = dimension.no_data if own is None else own[name][rows]
+        elif name in part.columns and place not in copied:
+            values = part.columns[name](rows)
             points[place] = values if dimension.dtype is not None else values.astype(np.uint8)
-    for name, (low, high) in layout.stretched.items():
-        if name in part.columns and (values := part.columns[name](rows)).ndim == 1:
-            share = np.nan_to_num((values.astype(np.float64) - low) / (high - low))
-            packed[name] = np.rint(share.clip(0, 1) * 65535)
+    if layout.intensity_span:
+        _stretch(packed, part, "intensity", rows, *layout.intensity_span)
+    for name in set(COLOURS) & set(point_format.standard_dimension_names):
+        if part.white:
+            _stretch(packed, part, name, rows, 0, part.white)
+        elif part.records is not None and name in part.header.point_format.standard_dimension_names:
+            packed[name] = part.records[name][rows]
     if "return_number" not in part.columns:  # LAS counts returns from 1
         points["return_number"] = points["number_of_returns"] = np.ones(len(packed), np.uint8)
     return points
+
+
+def _stretch(packed: np.ndarray, part: Part, name: str, rows: slice, low: float, high: float) -> None:
+    """Fill a 16-bit dimension with the part's field, whose scale runs from `low` to `high`."""
+    if name in part.columns and (values := part.columns[name](rows)).ndim == 1:
+        share = np.nan_to_num((values.astype(np.float64) - low) / (high - low))
+        packed[name] = np.rint(share.clip(0, 1) * 65535)
 
 
 def _bytes(records: np.ndarray) -> np.ndarray:
@@ -166,6 +187,7 @@ def as_part(path: Path, cloud: "PointCloud") -> Part:
         columns={name: values.__getitem__ for name, values in arrays.items()},
         scanners=None if cloud.scanners is None else on_host(cloud.input_coordinates(cloud.scanners)),
         intensity_range=cloud.intensity_range,
+        white=white_of(arrays),
     )
 
 

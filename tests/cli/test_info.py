@@ -18,8 +18,11 @@ def test_info_agrees_with_every_reference_file(shared_data, capsys):
         for end in ("min", "max") if facts["points"] else ():
             bounds = [float(row[axis + end]) for axis in "xyz"]
             np.testing.assert_allclose(facts[end], bounds, rtol=0, atol=1e-5, err_msg=row["file"])
-        assert all("degrees" in warning for warning in facts["warnings"])
-        assert bool(facts["warnings"]) == ("[degree]" in row["crs"].lower())
+        # This one is said to be in degrees, but runs to 226 by 100.
+        assert bool(facts["warnings"]) == (row["file"] == "laspy/simple1_4.las"), (
+            row["file"],
+            facts["warnings"],
+        )
 
 
 def test_info_gives_the_points_bounds_in_the_files_own_unit(tmp_path, capsys):

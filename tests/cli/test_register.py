@@ -8,7 +8,7 @@ from forestseg.cli.main import main
 from forestseg.errors import collect_warnings
 from forestseg.io import read
 from forestseg.survey.registration.control import read_control_points
-from tests.io.files import UTM, las_file, points, ptx_text, rows
+from tests.io.files import UTM, las_file, on_map, points, ptx_text, rows
 
 SCAN = points(12, origin=-5)
 LOCAL = points(6, 1, origin=-5)
@@ -25,6 +25,14 @@ def register(scan, local, world, *more, name="out.laz"):
 
 def close(found, expected):
     np.testing.assert_allclose(found, expected, rtol=0, atol=2e-4)
+
+
+@pytest.mark.parametrize("crs", ["EPSG:3857", "EPSG:4326"])
+def test_a_scan_is_fitted_rigidly_to_control_points_on_a_distorting_map(tmp_path, crs):
+    scan = las_file(tmp_path / "a.las", SCAN)
+    assert register(scan, LOCAL, on_map(LOCAL @ TURN.T, crs, 9, 60), "--crs", crs, "--model", "rigid") == 0
+    error = laspy.read(tmp_path / "out.laz").xyz - on_map(SCAN @ TURN.T, crs, 9, 60)
+    assert np.abs(error * (read(tmp_path / "out.laz").frame.units)).max() < 1e-3
 
 
 def test_registered_scans_form_one_plot_with_their_scanners_and_grids(tmp_path):
@@ -63,7 +71,7 @@ def test_units_and_the_up_axis_of_scan_and_map_are_honoured(tmp_path, capsys):
         return xyz[:, [0, 2, 1]] * [1000, 1000, -1000]
 
     (tmp_path / "a.txt").write_text(rows(stored(SCAN)))
-    words = ["read.unit=mm", "read.up=y", "--crs", "EPSG:2263", "--json"]
+    words = ["read.unit=mm", "read.up=y", "--crs", "+proj=utm +zone=32 +units=us-ft", "--json"]
     assert register(tmp_path / "a.txt", stored(LOCAL), WORLD * 3937 / 1200, *words) == 0
     assert json.loads(capsys.readouterr().out)["model"] == "rigid"
     close(read(tmp_path / "out.laz").coordinates(), SCAN @ TURN.T + UTM)

@@ -3,7 +3,7 @@
 import laspy
 import numpy as np
 import pytest
-from pyproj import CRS
+from pyproj import CRS, Transformer
 
 from forestseg.errors import UserError, collect_warnings
 from forestseg.io import read
@@ -16,14 +16,23 @@ def points(count=30, seed=0, origin=UTM):
     return (np.random.default_rng(seed).uniform(0, 10, (count, 3)) + origin).round(3)
 
 
-def las_file(path, xyz, point_format=6, crs=None, scale=0.001, offset=None, extra=None, vlrs=(), **fields):
+def on_map(xyz, crs, longitude, latitude):
+    """True metres east and north of a place, as the coordinates of a CRS."""
+    local = CRS(f"+proj=aeqd +lon_0={longitude} +lat_0={latitude} +datum=WGS84")
+    return np.c_[*Transformer.from_crs(local, crs, always_xy=True).transform(*xyz.T[:2]), xyz[:, 2]]
+
+
+def las_file(
+    path, xyz, point_format=6, crs=None, scale=0.001, offset=None, extra=None, vlrs=(), no_data=None, **fields
+):
     header = laspy.LasHeader(point_format=point_format)
-    header.scales = [scale] * 3
+    header.scales = np.broadcast_to(scale, 3)
     header.offsets = np.floor(np.median(xyz, 0)) if offset is None else offset
     if crs:
         header.add_crs(CRS(crs))
     header.vlrs.extend(vlrs)
-    header.add_extra_dims([laspy.ExtraBytesParams(name, v.dtype) for name, v in (extra or {}).items()])
+    for name, values in (extra or {}).items():
+        header.add_extra_dim(laspy.ExtraBytesParams(name, values.dtype, no_data=(no_data or {}).get(name)))
     data = laspy.LasData(header)
     data.x, data.y, data.z = xyz.T
     for name, values in {**fields, **(extra or {})}.items():

@@ -12,6 +12,7 @@ from tests.io.files import UTM, assert_reads_as, assert_refused, las_file, point
 
 XYZ = points()
 SURVEY_FOOT = 1200 / 3937
+NEW_YORK = points(origin=[990_000, 200_000, 50])
 
 
 @pytest.fixture(scope="module", params=["plot", "tree"])
@@ -37,11 +38,11 @@ def geo_keys(keys, doubles=()):
 
 
 def test_feet_are_computed_in_metres_and_written_back_in_feet(tmp_path):
-    cloud = assert_reads_as(las_file(tmp_path / "a.laz", XYZ, crs="EPSG:2263"), XYZ * SURVEY_FOOT)
-    np.testing.assert_allclose(cloud.input_coordinates(cloud.xyz), XYZ, rtol=0, atol=1e-5)
+    cloud = assert_reads_as(las_file(tmp_path / "a.laz", NEW_YORK, crs="EPSG:2263"), NEW_YORK * SURVEY_FOOT)
+    np.testing.assert_allclose(cloud.input_coordinates(cloud.xyz), NEW_YORK, rtol=0, atol=1e-5)
     write_points(tmp_path / "b.laz", cloud.with_points(cloud.xyz))
     written = laspy.read(tmp_path / "b.laz")
-    np.testing.assert_allclose(written.xyz, XYZ, rtol=0, atol=1e-3)
+    np.testing.assert_allclose(written.xyz, NEW_YORK, rtol=0, atol=1e-3)
     assert written.header.parse_crs().to_epsg() == 2263
 
 
@@ -50,8 +51,10 @@ def test_heights_may_have_a_unit_of_their_own(tmp_path):
 
 
 def test_a_unit_key_overrides_the_unit_of_its_epsg_code(tmp_path):
-    path = las_file(tmp_path / "a.las", XYZ, 1, vlrs=geo_keys({1024: 1, 3072: 26995, 3076: 9003, 4099: 9001}))
-    cloud = assert_reads_as(path, XYZ * [SURVEY_FOOT, SURVEY_FOOT, 1])
+    path = las_file(
+        tmp_path / "a.las", NEW_YORK, 1, vlrs=geo_keys({1024: 1, 3072: 32118, 3076: 9003, 4099: 9001})
+    )
+    cloud = assert_reads_as(path, NEW_YORK * [SURVEY_FOOT, SURVEY_FOOT, 1])
     assert CRS(cloud.crs).axis_info[0].unit_conversion_factor == pytest.approx(SURVEY_FOOT)
 
 
@@ -71,11 +74,17 @@ def test_a_projection_spelled_out_in_keys_is_understood(tmp_path):
     assert CRS(assert_reads_as(path, XYZ).crs).equals(CRS(32632))
 
 
-def test_degrees_are_refused_with_or_without_a_crs(tmp_path):
+def test_heights_beside_degrees_have_the_unit_of_their_key(tmp_path):
     degrees = points(origin=0) / [73_000, 111_000, 1] + [9, 49, 400]
-    assert_refused(las_file(tmp_path / "a.las", degrees, crs="EPSG:4326", scale=1e-7), "in degrees")
-    assert_refused(array_file(tmp_path, degrees), "in degrees")
-    assert_reads_as(las_file(tmp_path / "b.las", XYZ, crs="EPSG:4326"), XYZ, unit="m")
+    path = las_file(
+        tmp_path / "a.las", degrees, 1, scale=1e-7, vlrs=geo_keys({1024: 2, 2048: 4326, 4099: 9002})
+    )
+    np.testing.assert_allclose(read_noting(path)[0].coordinates()[:, 2], degrees[:, 2] * 0.3048, atol=1e-5)
+
+
+def test_geocentric_coordinates_are_refused(tmp_path):
+    assert_refused(las_file(tmp_path / "a.las", XYZ, crs="EPSG:4978"), "no axis points up")
+    assert_refused(las_file(tmp_path / "b.las", XYZ, 1, vlrs=geo_keys({1024: 3})), "no axis points up")
 
 
 def test_millimetres_are_named_and_converted_on_request(tmp_path, scene):
@@ -95,6 +104,13 @@ def test_y_up_is_named_and_turned_on_request(tmp_path, scene):
     cloud = assert_reads_as(tmp_path / "a.npy", scene, up="y")
     np.testing.assert_allclose(cloud.input_coordinates(cloud.xyz), stored, atol=1e-5)
     np.testing.assert_allclose(cloud.local_coordinates(stored), cloud.xyz, atol=1e-5)
+
+
+def test_a_street_between_tall_walls_is_not_taken_for_y_up(tmp_path):
+    u, v = np.random.default_rng(0).uniform(0, 1, (2, 4000))
+    road = np.c_[60 * u, 10 * v, 0.6 * u]
+    walls = [np.c_[60 * u, np.full(4000, y), 15 * v] for y in (0, 10)]
+    assert not read_noting(array_file(tmp_path, np.concatenate([road, *walls])))[1]
 
 
 @pytest.mark.parametrize("up", ["x", "y", "z", "-x", "-y", "-z"])
@@ -157,7 +173,7 @@ def test_a_mistyped_option_gets_a_suggestion(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "pattern", ["ground/*.laz", "airborne/*.laz", "trees/*", "leafwood/sparse*", "scans/*small*"]
+    "pattern", ["ground/*.laz", "airborne/*.laz", "trees/*", "leafwood/sparse*", "scans/*small*", "streets/*"]
 )
 def test_real_clouds_raise_no_false_alarm(shared_data, pattern):
     assert {read_noting(path)[1] for path in shared_data.glob(pattern)} == {""}

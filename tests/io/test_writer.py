@@ -92,6 +92,29 @@ def test_text_keeps_its_digits_and_fields_that_las_has_no_room_for(tmp_path):
     assert all(again.fields[name].equal(cloud.fields[name]) for name in ("intensity", "classification"))
 
 
+@pytest.mark.parametrize("colours", [[0, 51, 204], [0, 0.2, 0.8], [0, 13107, 52428]])
+def test_colours_of_any_depth_are_written_as_16_bits(tmp_path, colours):
+    (tmp_path / "a.txt").write_text("x y z r g b\n" + rows(np.c_[XYZ[:1], [colours]]))
+    las = las_file(tmp_path / "b.las", XYZ[:1], 7, red=[300], green=[301], blue=[302])
+    result = written(tmp_path, read([tmp_path / "a.txt", las]))
+    assert np.c_[result.red, result.green, result.blue].tolist() == [[0, 13107, 52428], [300, 301, 302]]
+    assert written(tmp_path, read(tmp_path / "a.txt").select(torch.tensor([0]))).blue[0] == 52428
+
+
+def test_the_kind_of_gps_time_is_kept_and_a_mixture_is_named(tmp_path):
+    untimed, week = las_file(tmp_path / "a.las", XYZ, 0), las_file(tmp_path / "week.las", XYZ, 1)
+    data = laspy.read(week)
+    data.header.global_encoding.gps_time_type = laspy.header.GpsTimeType.STANDARD
+    data.write(tmp_path / "b.las")
+    with collect_warnings() as warnings:
+        assert (
+            written(tmp_path, read([untimed, tmp_path / "b.las"])).header.global_encoding.gps_time_type == 1
+        )
+        assert not warnings
+        written(tmp_path, read([tmp_path / "b.las", week]))
+    assert "week.las has GPS week time" in warnings[0]
+
+
 def test_inputs_on_different_lattices_stay_exact(tmp_path):
     first = las_file(tmp_path / "a.las", XYZ, 3, scale=0.01, red=IDS, scan_angle_rank=-IDS)
     second = las_file(tmp_path / "b.las", XYZ, 6, scale=0.00025, offset=UTM + 0.00001, extra={"k": IDS})
@@ -173,17 +196,18 @@ def test_a_full_disk_leaves_the_earlier_file_whole(tmp_path, monkeypatch, name):
 
 
 def test_rasters_and_tables_lie_where_their_points_do(tmp_path):
-    cloud = read(las_file(tmp_path / "a.laz", XYZ, crs="EPSG:2263"))
+    xyz = points(origin=[990_000, 200_000, 50])
+    cloud = read(las_file(tmp_path / "a.laz", xyz, crs="EPSG:2263"))
     raster = rasterize(cloud.xyz, cloud.xyz[:, 2], 0.05, "amax")
     write_raster(tmp_path / "a.tif", raster, cloud, elevation=True)
     with rasterio.open(tmp_path / "a.tif") as image:
         assert image.crs.to_epsg() == 2263
-        np.testing.assert_allclose(np.ravel(list(image.sample(XYZ[:, :2]))), XYZ[:, 2], atol=1e-3)
+        np.testing.assert_allclose(np.ravel(list(image.sample(xyz[:, :2]))), xyz[:, 2], atol=1e-3)
     loaded = load_raster(tmp_path / "a.tif", cloud, elevation=True)
     assert (loaded.column, loaded.row) == (raster.column, raster.row)
     np.testing.assert_allclose(loaded.values, raster.values, atol=1e-4)
     table = input_table(dict(zip(("top_x", "top_y", "top_z"), cloud.xyz.T, strict=True)), cloud)
-    np.testing.assert_allclose(np.stack(list(table.values()), 1), XYZ, rtol=0, atol=1e-5)
+    np.testing.assert_allclose(np.stack(list(table.values()), 1), xyz, rtol=0, atol=1e-5)
 
 
 @pytest.mark.parametrize("options", [{}, {"up": "y", "unit": "ft", "scanner": [UTM, UTM, UTM + 1]}])

@@ -1,6 +1,7 @@
 """Choose a file's reader, and apply the options that hold for every format."""
 
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from importlib import import_module
@@ -20,6 +21,21 @@ _BY_SUFFIX = {".pcd": "pcd", ".ptx": "ptx", ".pts": "pts", ".npz": "npy", ".ply"
 # Metres: beyond the range of any terrestrial scanner.
 _SCANNER_REACH = 10_000.0
 _MUST_BE_SIGNED = (".las", ".laz", ".e57", ".npy")
+# What else turns up under the name of a cloud: how it begins, what it is, and the mend.
+_DOWNLOAD = "the download failed or needs a login, so fetch the file itself"
+_IMPOSTORS = (
+    (rb"version https://git-lfs", "a Git LFS pointer", "fetch it with `git lfs pull`"),
+    (
+        rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype html|!--|html|head|body|meta|script|title)",
+        "a web page",
+        _DOWNLOAD,
+    ),
+    (rb'(\xef\xbb\xbf)?\s*(<\?xml|<Error>|\{\s*")', "XML or JSON, such as a server's reply", _DOWNLOAD),
+    (rb"PK\x03\x04|\x1f\x8b|7z\xbc\xaf|Rar!|\xfd7zXZ", "an archive", "unpack it and name the cloud in it"),
+    (rb"II[*+]\0|MM\0[*+]|\x89PNG|\xff\xd8\xff", "an image or a raster", "name a point cloud"),
+    (rb"SQLite format", "a GeoPackage or another database", "name a point cloud"),
+    (rb"CCB2", "CloudCompare's own BIN", "save it from there as LAZ"),
+)
 
 
 def input_files(paths: PathLike | Sequence[PathLike]) -> list[Path]:
@@ -38,13 +54,14 @@ def input_files(paths: PathLike | Sequence[PathLike]) -> list[Path]:
 def format_of(path: Path) -> str:
     """The reader's name, by the file's first bytes and else by its suffix."""
     with path.open("rb") as stream:
-        start = stream.read(64)
+        start = stream.read(1024)
     for signature, name in _SIGNATURES.items():
         if start.startswith(signature) and (name != "ply" or start[3:4].isspace()):
             return name
     suffix = path.suffix.lower()
-    if start.startswith(b"version https://git-lfs"):
-        raise UserError(f"{path} is a Git LFS pointer, not the data: fetch it with `git lfs pull`.")
+    for pattern, kind, mend in _IMPOSTORS:
+        if re.match(pattern, start) and (suffix, start[:2]) != (".npz", b"PK"):
+            raise UserError(f"{path} is {kind}, not a cloud that can be read: {mend}.")
     if suffix in _MUST_BE_SIGNED:
         raise damaged(path, f"it does not begin as a {suffix} file does")
     return _BY_SUFFIX.get(suffix, "text")

@@ -18,6 +18,13 @@ _CHUNK_POINTS = 500_000
 _CARTESIAN = ("cartesianX", "cartesianY", "cartesianZ")
 _SPHERICAL = ("sphericalRange", "sphericalAzimuth", "sphericalElevation")
 _NORMALS = ("nor:normalX", "nor:normalY", "nor:normalZ")
+_COLOURS = ("colorRed", "colorGreen", "colorBlue")
+# The fields that are no data where each of these is 1.
+_INVALID = {
+    "isIntensityInvalid": ("intensity",),
+    "isColorInvalid": _COLOURS,
+    "isTimeStampInvalid": ("timeStamp",),
+}
 _HEADER_BYTES = 48
 
 
@@ -53,13 +60,17 @@ def _value(node: Any, name: str, default: Any = None) -> Any:
 def _crs(path: Path, text: str) -> dict[str, Any]:
     if not text.strip():
         return {}
-    from forestseg.io.crs import crs_units, las_wkt, parse_crs
+    from forestseg.io.crs import las_wkt, parse_crs, with_unit
 
     # Anything but WKT or a code would be looked up loosely by name.
     if not ("[" in text or text.upper().startswith("EPSG")) or (crs := parse_crs(text)) is None:
         warn(f"The CRS of {path} is not readable, so it is taken to have none. Name it with read.crs.")
         return {}
-    return {"crs": las_wkt(crs), "units": crs_units(las_wkt(crs))}
+    # E57's coordinates are metres, whatever unit its CRS has.
+    if crs.is_geographic:
+        warn(f"The CRS of {path} is in degrees and its points in metres, so it is taken to have none.")
+        return {}
+    return {"crs": las_wkt(with_unit(crs, "metre", 1.0)), "units": (1.0, 1.0)}
 
 
 def _read_scan(path: Path, file: Any, scan: Any, facts: dict[str, Any]) -> Part:
@@ -75,6 +86,11 @@ def _read_scan(path: Path, file: Any, scan: Any, facts: dict[str, Any]) -> Part:
     valid = valid & (local.any(0) if "rowIndex" in arrays else np.ones(local.shape[1], bool))
     spent = (*_CARTESIAN, *_SPHERICAL, "cartesianInvalidState", "sphericalInvalidState")
     arrays = {name: values[valid] for name, values in arrays.items() if name not in spent}
+    for mark, names in _INVALID.items():
+        if mark in arrays and arrays[mark].any():
+            arrays |= {name: np.where(arrays[mark], np.nan, arrays[name]) for name in names if name in arrays}
+    if "returnIndex" in arrays:  # It counts from 0.
+        arrays["return_number"] = arrays.pop("returnIndex") + 1
     quaternion = [_value(scan, f"pose/rotation/{name}", float(name == "w")) for name in "wxyz"]
     rotation = Quaternion(quaternion).rotation_matrix if any(quaternion) else np.eye(3)
     position = np.array([_value(scan, f"pose/translation/{axis}", 0.0) for axis in "xyz"], np.float64)
@@ -89,6 +105,7 @@ def _read_scan(path: Path, file: Any, scan: Any, facts: dict[str, Any]) -> Part:
         dict(zip("xyz", world, strict=True)) | arrays,
         scanners=position[None] if is_scan else None,
         intensity_range=_intensity_range(scan, arrays.get("intensity")),
+        white=_white(scan),
         **facts,
     )
 
@@ -125,12 +142,18 @@ def _type_of(node: Any) -> str | None:
     return "f8" if isinstance(node, libe57.FloatNode | libe57.ScaledIntegerNode) else None
 
 
+def _white(scan: Any) -> float | None:
+    """The colours' upper limit, if it fills some number of bits. Any other is only that of the data."""
+    top = max(_value(scan, f"colorLimits/{name}Maximum", 0) for name in _COLOURS)
+    return float(top) if top in (2**bits - 1 for bits in range(8, 17)) else None
+
+
 def _intensity_range(scan: Any, intensity: np.ndarray | None) -> tuple[float, float] | None:
     low, high = (_value(scan, f"intensityLimits/intensity{end}") for end in ("Minimum", "Maximum"))
     if intensity is None or not len(intensity) or low is None or high is None or not low < high:
         return None
     # The limits should be the sensor's, but many programs write those of the data, which give no scale.
     customary = low in (0, -2048) and float(high + 1).is_integer() and int(high + 1).bit_count() == 1
-    if not customary and np.allclose([low, high], [intensity.min(), intensity.max()]):
+    if not customary and np.allclose([low, high], [np.fmin.reduce(intensity), np.fmax.reduce(intensity)]):
         return None
     return float(low), float(high)

@@ -13,8 +13,9 @@ import lazrs
 import numpy as np
 
 from forestseg.errors import UserError, warn
-from forestseg.io.crs import las_crs
 from forestseg.io.field_names import standard_names
+from forestseg.io.formats.las_crs import las_crs
+from forestseg.io.formats.las_extra import describe_extra_fields, unpack
 from forestseg.io.limits import MAX_COORDINATE, require_memory
 from forestseg.io.options import ReadOptions
 from forestseg.io.stored_points import NORMALS, Column, Part, blame_file, damaged, require_points
@@ -61,6 +62,7 @@ def open_las(path: Path, coordinates_only: bool = False) -> Iterator[laspy.LasRe
                 decompression_selection=layers.base() | layers.Z if coordinates_only else layers.all(),
             )
             header = reader.header
+            describe_extra_fields(header)
             if not (
                 header.scales.all() and (np.abs([*header.scales, *header.offsets]) < MAX_COORDINATE).all()
             ):
@@ -154,14 +156,8 @@ def las_part(path: Path, header: laspy.LasHeader, records: np.ndarray) -> Part:
         values += header.offsets[axis]
         return values
 
-    def unpack(name: str, rows: slice) -> np.ndarray:
-        packed = laspy.ScaleAwarePointRecord(
-            records[rows], header.point_format, header.scales, header.offsets
-        )
-        return np.asarray(packed[name])
-
     names = list(header.point_format.dimension_names)[3:]
-    columns: dict[str, Column] = {name: partial(unpack, name) for name in names}
+    columns: dict[str, Column] = {name: partial(unpack, header, records, name) for name in names}
     for name, standard in zip(names, standard_names(names), strict=True):
         if standard in NORMALS:
             columns[standard] = columns.pop(name)

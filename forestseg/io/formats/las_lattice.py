@@ -1,5 +1,6 @@
 """The integer lattice on which a LAS file holds its coordinates."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,12 +17,12 @@ class Lattice:
 
     Attributes:
         scales, offsets: (3,) each.
-        rounding: the most that a coordinate is moved by.
+        rounding: the most that a coordinate is moved by, for each axis or for all.
     """
 
     scales: np.ndarray
     offsets: np.ndarray
-    rounding: float = 0.0
+    rounding: np.ndarray | float = 0.0
 
     def is_that_of(self, part: Part) -> bool:
         """Whether the part's packed coordinates can be copied as they are."""
@@ -33,7 +34,7 @@ class Lattice:
         )
 
 
-def choose_lattice(parts: list[Part], max_decimals: int = _FINEST_DECIMALS) -> Lattice:
+def choose_lattice(parts: list[Part], max_decimals: Sequence[int] = (_FINEST_DECIMALS,) * 3) -> Lattice:
     """The input's own lattice, or else the coarsest decimal one that holds every coordinate exactly.
 
     Where none does within LAS's 32 bits, the finest that spans the points.
@@ -43,9 +44,11 @@ def choose_lattice(parts: list[Part], max_decimals: int = _FINEST_DECIMALS) -> L
         own = Lattice(header.scales, header.offsets)
         if all(own.is_that_of(part) for part in parts):
             return own
-    axes = [_axis_lattice([_telling_values(part, axis) for part in parts], max_decimals) for axis in range(3)]
-    scales, offsets, rounding = np.array(axes).T
-    return Lattice(scales, offsets, float(rounding.max()))
+    axes = [
+        _axis_lattice([_telling_values(part, axis) for part in parts], decimals)
+        for axis, decimals in enumerate(max_decimals)
+    ]
+    return Lattice(*np.array(axes).T)
 
 
 def _telling_values(part: Part, axis: int) -> np.ndarray:

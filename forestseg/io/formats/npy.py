@@ -8,12 +8,13 @@ from typing import IO
 import numpy as np
 
 from forestseg.errors import UserError, warn
+from forestseg.io.field_names import COLOURS
 from forestseg.io.limits import require_memory
 from forestseg.io.options import ReadOptions
 from forestseg.io.stored_points import NORMALS, Part, blame_file, damaged
 
 _POINTS = ("xyz", "points", "pos", "positions", "coords", "coordinates", "arr_0")
-_TRIPLES = {"normals": NORMALS, "colors": ("red", "green", "blue"), "rgb": ("red", "green", "blue")}
+_TRIPLES = {"normals": NORMALS, "colors": COLOURS, "rgb": COLOURS}
 _MAX_COLUMNS = 300
 
 

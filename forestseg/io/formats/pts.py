@@ -5,19 +5,19 @@ from pathlib import Path
 
 import numpy as np
 
+from forestseg.io.field_names import COLOURS
 from forestseg.io.formats.text import name_columns, read_numbers
 from forestseg.io.options import ReadOptions
 from forestseg.io.stored_points import NORMALS, Part, require_points
 
-_COLOURS = ("red", "green", "blue")
 # What follows x, y and z in PTS and PTX, by the number of columns.
 LEICA_FIELDS = {
     3: (),
     4: ("intensity",),
-    6: _COLOURS,
-    7: ("intensity", *_COLOURS),
-    9: (*_COLOURS, *NORMALS),
-    10: ("intensity", *_COLOURS, *NORMALS),
+    6: COLOURS,
+    7: ("intensity", *COLOURS),
+    9: (*COLOURS, *NORMALS),
+    10: ("intensity", *COLOURS, *NORMALS),
 }
 
 

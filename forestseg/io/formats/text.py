@@ -1,5 +1,6 @@
 """Point clouds as delimited text."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import chain, islice
@@ -12,19 +13,39 @@ from forestseg.io.delimited.dialect import SAMPLE_LINES, Dialect, is_filler, sni
 from forestseg.io.delimited.encoding import detect_encoding, open_text
 from forestseg.io.delimited.number_rows import MIN_ROW_BYTES, RowParser, in_blocks
 from forestseg.io.delimited.numerals import doubtful_mark, groups_with, proven_marks
-from forestseg.io.field_names import AXES, SPELLINGS, standard_names
-from forestseg.io.options import ReadOptions
+from forestseg.io.field_names import AXES, SPELLINGS, name_key, standard_names
+from forestseg.io.options import METRES_PER_UNIT, ReadOptions
 from forestseg.io.stored_points import Part, require_points
 
 _KNOWN = {spelling for spellings in SPELLINGS.values() for spelling in spellings} | {"e", "n"}
 _MAX_PREAMBLE_LINES = 10_000
 SKIP = "_"
+# Columns (as `name_key` gives them) that describe a tree or a part of one. A cloud may have them too, but
+# then many points share each value.
+_MEASURES = re.compile(r"dbh.*|diameter[cm]m|crown(area|diameter).*|leafaream2|lengthm|voxels")
+_POINTS_PER_VALUE = 100
+_UNIT_WORDS = {name_key(name): metres for name, metres in METRES_PER_UNIT.items()} | {"feet": 0.3048}
 
 
 def read_text(path: Path, options: ReadOptions) -> list[Part]:
     """One point a row. Without a header or `read.columns`, the first three numeric columns are x, y and z."""
     values, dialect = read_numbers(path, options)
-    return [Part.from_arrays(path, "text", name_columns(path, values, dialect, options))]
+    arrays = name_columns(path, values, dialect, options)
+    return [
+        Part.from_arrays(path, "text", arrays, units=_header_units(options.columns or dialect.header or ()))
+    ]
+
+
+def _header_units(header: Sequence[str]) -> tuple[float, float] | None:
+    """Metres in a unit across and up, where the header says so, as in `X (mm)` or `z_ft`."""
+    given = dict(zip(standard_names(header), header, strict=True))
+    across, up = (
+        _UNIT_WORDS.get(name_key(name).removeprefix(name_key(name, keep_unit=False)))
+        for name in (given.get("x", ""), given.get("z", ""))
+    )
+    if across is None and up in (None, 1.0):
+        return None
+    return across or 1.0, up or across or 1.0
 
 
 def read_numbers(
@@ -93,6 +114,8 @@ def name_columns(
         given = list(dialect.header or [""] * width)[:width]
     names = standard_names([name if name != SKIP else "" for name in given])
     arrays = {names[at]: values[:, n] for n, at in enumerate(numeric) if given[at] != SKIP}
+    if options.columns is None:
+        _refuse_table(path, arrays)
     if not all(axis in arrays for axis in AXES):
         if options.columns is not None or any(axis in names for axis in AXES[:2]):
             missing = next(axis for axis in AXES if axis not in arrays)
@@ -111,6 +134,15 @@ def name_columns(
             f"The column(s) {', '.join(words)} of {path} hold text, which LAS cannot keep, and were left out."
         )
     return {name: column if name in AXES else _narrowed(column) for name, column in arrays.items()}
+
+
+def _refuse_table(path: Path, arrays: dict[str, np.ndarray]) -> None:
+    for name, values in arrays.items():
+        if _MEASURES.fullmatch(name_key(name)) and len(values) <= _POINTS_PER_VALUE * len(np.unique(values)):
+            raise UserError(
+                f"{path} is a table of trees or their parts (it has the column {name}), not a point cloud: "
+                "name the scan or points.laz. If its rows are points after all, set read.columns."
+            )
 
 
 def _given_names(path: Path, names: Sequence[str], least: int, width: int) -> list[str]:

@@ -12,7 +12,7 @@ from forestseg.io.crs import crs_name, crs_units, is_geographic, user_crs
 from forestseg.io.formats import read_plot
 from forestseg.io.options import ReadOptions
 from forestseg.io.stored_points import ALL, NORMALS, Part, turn_normals
-from forestseg.io.units import choose_frame, looks_like_degrees, sample_points
+from forestseg.io.units import choose_frame, looks_like_degrees, map_frame, sample_points
 from forestseg.io.writer import write_parts
 from forestseg.survey.registration.control import ControlPoints
 from forestseg.survey.registration.fit import Registration, fit_control_points
@@ -45,10 +45,13 @@ def register_scan(
         The fit, in metres, and the (S, 3) scanner positions on the map, if the scan has any.
     """
     wkt = None if crs is None else user_crs(crs, "--crs")
-    if is_geographic(wkt) or (len(control.world) > 2 and looks_like_degrees(control.world)):
+    if not is_geographic(wkt) and len(control.world) > 2 and looks_like_degrees(control.world):
         raise UserError(
-            "The control points are in degrees: project them to a CRS in metres, such as their UTM zone."
+            "The control points are in degrees: with longitude as x and latitude as y, name their CRS, as in "
+            "--crs EPSG:4326."
         )
+    if is_geographic(wkt) and not (np.abs(control.world[:, :2]) < [360, 90]).all():
+        raise UserError(f"--crs {crs} is in degrees, but the control points are not: name their own CRS.")
     settings = options or ReadOptions()
     parts = read_plot(scan, settings)
     _check_pairing(parts, control)
@@ -62,7 +65,7 @@ def register_scan(
                 "one with --crs."
             )
     units = (parts[0].units if crs is None and wkt else crs_units(wkt)) or (1.0, 1.0)
-    scan_to_metres, map_to_metres = _matrix(frame), _matrix(Frame(*units))
+    scan_to_metres, map_to_metres = _matrix(frame), _matrix(map_frame(wkt, units, control.world))
     local, world = control.local @ scan_to_metres.T, control.world @ map_to_metres.T
     result = fit_control_points(local, world, model, control.ids, drop)
     to_map = np.linalg.inv(map_to_metres)
@@ -70,14 +73,15 @@ def register_scan(
         to_map @ result.transform.matrix @ scan_to_metres, to_map @ result.transform.translation
     )
     # Normals are directions, whatever the units of the axes.
-    turn = result.transform.matrix @ np.sign(scan_to_metres)
+    turn = result.transform.matrix @ _matrix(Frame(up=frame.up))
     moved = [replace(_moved(part, whole, turn), crs=wkt, units=units) for part in parts]
     write_parts(output, moved, {}, units[0], _DECIMALS)
     return result, moved[0].scanners
 
 
 def _matrix(frame: Frame) -> np.ndarray:
-    return np.array([np.eye(3)[axis] * factor for axis, factor in frame.axes()])
+    x, y, z = (np.eye(3)[axis] * factor for axis, factor in frame.axes())
+    return np.array([x, y + frame.shear * x, z])
 
 
 def _check_pairing(parts: list[Part], control: ControlPoints) -> None:

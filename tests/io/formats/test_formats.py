@@ -1,8 +1,14 @@
+from pathlib import Path
+
+import laspy
 import numpy as np
 import pye57
 import pytest
+from pye57 import libe57
 from pypcd4 import Encoding, PointCloud
+from pyproj import CRS, Transformer
 
+from forestseg.io import read, write_points
 from tests.io.files import (
     UTM,
     assert_reads_as,
@@ -110,6 +116,95 @@ def test_e57_limits_that_only_repeat_the_data_are_no_scale(tmp_path):
     with pye57.E57(str(tmp_path / "a.e57"), "w") as file:
         file.write_scan_raw(data | {"intensity": np.arange(6.0) + 40})
     assert assert_reads_as(tmp_path / "a.e57", LOCAL).intensity_range is None
+
+
+def e57_file(path, xyz, crs="", white=None, **whole_numbers):
+    file = libe57.ImageFile(str(path), "w")
+    file.root().set("coordinateMetadata", libe57.StringNode(file, crs))
+    scans, scan, prototype = (
+        libe57.VectorNode(file, True),
+        libe57.StructureNode(file),
+        libe57.StructureNode(file),
+    )
+    file.root().set("data3D", scans)
+    columns = {f"cartesian{axis}": values.copy() for axis, values in zip("XYZ", xyz.T, strict=True)}
+    for name in columns:
+        prototype.set(name, libe57.FloatNode(file, 0.0))
+    for name, values in whole_numbers.items():
+        prototype.set(name, libe57.IntegerNode(file, 0, 0, 65535))
+        columns[name] = np.array(values, float)
+    if white:
+        limits = libe57.StructureNode(file)
+        limits.set("colorRedMaximum", libe57.IntegerNode(file, white))
+        scan.set("colorLimits", limits)
+    records = libe57.CompressedVectorNode(file, prototype, libe57.VectorNode(file, True))
+    scan.set("points", records)
+    scans.append(scan)
+    buffers = libe57.VectorSourceDestBuffer()
+    for name, values in columns.items():
+        buffers.append(libe57.SourceDestBuffer(file, name, values, len(xyz), True, True))
+    writer = records.writer(buffers)
+    writer.write(len(xyz))
+    writer.close()
+    file.close()
+    return path
+
+
+@pytest.mark.parametrize("crs", ["EPSG:2263", "EPSG:2263+6360"])
+def test_e57_is_in_metres_under_a_crs_in_feet_and_stays_in_its_place(tmp_path, crs):
+    xyz = points(6, origin=[301_000, 61_000, 15])
+    write_points(
+        tmp_path / "a.laz", assert_reads_as(e57_file(tmp_path / "a.e57", xyz, CRS(crs).to_wkt()), xyz)
+    )
+    written = CRS(assert_reads_as(tmp_path / "a.laz", xyz).crs)
+    assert {axis.unit_conversion_factor for axis in written.axis_info} == {1}
+    np.testing.assert_allclose(
+        Transformer.from_crs(written.to_2d(), 32118).transform(*xyz[0, :2]), xyz[0, :2], atol=1e-3
+    )
+
+
+def test_e57_returns_colour_limits_and_invalid_values_are_honoured(tmp_path):
+    colours = dict.fromkeys(("colorRed", "colorGreen", "colorBlue"), (0, 0, 0, 0, 0, 819))
+    returns = {"returnIndex": [0, 1, 0, 0, 0, 0], "returnCount": [2, 2, 1, 1, 1, 1]}
+    intensity = {"intensity": range(6), "isIntensityInvalid": [0, 0, 1, 0, 0, 0]}
+    cloud = read(e57_file(tmp_path / "a.e57", LOCAL, white=4095, **colours, **returns, **intensity))
+    np.testing.assert_array_equal(cloud.fields["intensity"], [0, 1, np.nan, 3, 4, 5])
+    write_points(tmp_path / "a.las", cloud)
+    written = laspy.read(tmp_path / "a.las")
+    assert list(written.return_number) == [1, 2, 1, 1, 1, 1]
+    assert list(written.number_of_returns) == returns["returnCount"]
+    assert written.red[-1] == 65535 / 5
+
+
+@pytest.mark.parametrize(
+    ("header", "metres"),
+    [("X (mm),Y (mm),Z (mm)", 0.001), ("x_ft,y_ft,z_ft", 0.3048), ("x[m],y[m],z[cm]", [1, 1, 0.01])],
+)
+def test_units_in_a_text_header_are_honoured(tmp_path, header, metres):
+    (tmp_path / "a.csv").write_text(header + "\n" + rows(LOCAL, ","))
+    assert_reads_as(tmp_path / "a.csv", LOCAL * metres)
+
+
+@pytest.mark.parametrize(
+    ("start", "kind"),
+    [(b"\n <!DOCTYPE html><html>", "web page"), (b"\xef\xbb\xbf<HTML>", "web page"),
+     (b'{"error": 403}', "JSON"),
+     (b"<?xml version='1.0'?><Error>", "XML"), (b"PK\x03\x04", "archive"), (b"II*\0", "raster")],
+)  # fmt: skip
+@pytest.mark.parametrize("name", ["a.laz", "a.ply", "a.txt"])
+def test_what_is_no_cloud_is_called_what_it_is(tmp_path, name, start, kind):
+    (tmp_path / name).write_bytes(start + b"\n1 2 3\n")
+    assert_refused(tmp_path / name, kind)
+
+
+def test_tables_of_trees_are_refused_but_points_with_their_trees_dbh_are_not(tmp_path):
+    tables = list((Path(__file__).parents[2] / "stored" / "0.1.0" / "result").glob("*.csv"))
+    (tmp_path / "field.csv").write_text("X;Y;DBH (cm);Height\n" + rows(np.c_[XYZ, 1:7], ";"))
+    assert len(tables) == 5
+    for table in [*tables, tmp_path / "field.csv"]:
+        assert_refused(table, "table of trees")
+    (tmp_path / "a.txt").write_text("x y z dbh\n" + rows(np.c_[points(400), np.arange(400) // 200 + 20]))
+    assert_reads_as(tmp_path / "a.txt", points(400))
 
 
 def test_numpy_arrays_of_each_customary_shape(tmp_path):
