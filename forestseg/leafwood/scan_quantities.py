@@ -53,6 +53,12 @@ def _refuse_mixed_scales(intensity: Tensor, scan: Tensor) -> None:
 
 def beams(cloud: PointCloud) -> tuple[Tensor, Tensor]:
     """The (N, 3) unit vector from its scanner to each point, and the (N,) int64 scan of each point."""
+    scanners, scan = scans(cloud)
+    return torch.nn.functional.normalize(cloud.xyz - scanners[scan], dim=1), scan
+
+
+def scans(cloud: PointCloud) -> tuple[Tensor, Tensor]:
+    """The (S, 3) scanner positions, and the (N,) int64 scan of each point."""
     scanners = cloud.scanners
     mend = "give it as read.scanner=[x,y,z], or use PTX or E57 files, or the output of `forestseg register`."
     if scanners is None or not len(scanners):
@@ -66,7 +72,7 @@ def beams(cloud: PointCloud) -> tuple[Tensor, Tensor]:
     row = scan.clamp(0, len(scanners) - 1)
     if not bool(((row == scan) & scanners.isfinite().all(1)[row]).all()):
         raise UserError(f"The scan rules need the scanner's position, but one of the scans has none: {mend}")
-    return torch.nn.functional.normalize(cloud.xyz - scanners[scan], dim=1), scan
+    return scanners, scan
 
 
 def incidence(cloud: PointCloud, beam: Tensor, scan: Tensor, rows: Tensor, neighbours: int) -> Tensor:

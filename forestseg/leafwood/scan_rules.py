@@ -10,7 +10,7 @@ from forestseg.cloud import PointCloud
 from forestseg.errors import UserError, require_positive, warn
 from forestseg.leafwood.heads.decision_tree import DecisionTree, Rule
 from forestseg.leafwood.scan_image import alone, pixel_positions
-from forestseg.leafwood.scan_quantities import FULL_SCALE, beams, incidence, scaled_intensity
+from forestseg.leafwood.scan_quantities import FULL_SCALE, beams, incidence, scaled_intensity, scans
 
 _INTENSITY, _COS_THETA, _NZ = range(3)
 _LEAF, _WOOD = 0.0, 1.0
@@ -60,6 +60,11 @@ class ScanRules(nn.Module):
         by_surface = Rule(_COS_THETA, "<", cos_theta, _LEAF, Rule(_NZ, "<", nz, _LEAF, _WOOD))
         not_bright = Rule(_INTENSITY, "<=", leaf_intensity, _LEAF, by_surface)
         self.tree = DecisionTree.from_rules(Rule(_INTENSITY, ">=", wood_intensity, _WOOD, not_bright))
+
+    def check_input(self, cloud: PointCloud) -> None:
+        """Refuse a cloud without usable intensities or scanner positions."""
+        scaled_intensity(cloud)
+        scans(cloud)
 
     def forward(self, cloud: PointCloud, batch: Tensor | None = None) -> Tensor:
         """(N,) 1 for a point that is not leaf, and 0 for leaf. The rules have no use for `batch`."""

@@ -4,14 +4,12 @@ import math
 from pathlib import Path
 from typing import Any
 
-import torch
-from torch import Tensor
-
 from forestseg.cloud import PointCloud
 from forestseg.errors import UserError, warn
 from forestseg.io.delimited.table import TextTable, read_table
-from forestseg.io.field_names import name_key
+from forestseg.io.field_names import find_field, name_key
 from forestseg.metrics.scorecard import MEASUREMENTS, Labels, Measurements, ScoreSettings
+from forestseg.segmentation.given import tree_ids
 
 _METRES = {"mm": 0.001, "cm": 0.01, "m": 1.0, "in": 0.0254, "ft": 0.3048}
 _SPELLINGS = {"dbh": ("fielddbh", "dbh", "diameter"), "height": ("fieldheight", "height", "treeheight")}
@@ -22,14 +20,15 @@ def reference_labels(cloud: PointCloud, settings: ScoreSettings, field_data: Mea
     fields, has = cloud.fields, ", ".join(cloud.fields) or "no fields"
     for key in ("tree_field", "ground_field"):
         name = getattr(settings, key)
-        if name not in fields and name != getattr(ScoreSettings, key):
+        if find_field(fields, name) is None and name != getattr(ScoreSettings, key):
             raise UserError(f"The cloud has no field {name!r} (it has {has}): correct score.{key}.")
-    tree = ground = None
-    if settings.tree_field in fields:
-        tree = tree_ids(fields[settings.tree_field], settings.tree_field, settings.no_tree)
-    if settings.ground_field in fields:
-        ground = fields[settings.ground_field] == 1
-        if not bool((ground | (fields[settings.ground_field] == 0)).all()):
+    tree = ground = known = None
+    if name := find_field(fields, settings.tree_field):
+        tree = tree_ids(fields[name], name, settings.no_tree)
+    if name := find_field(fields, settings.ground_field):
+        values = fields[name]
+        ground, known = values == 1, ~values.isnan()
+        if not bool((ground | (values == 0) | ~known).all()):
             raise UserError(
                 f"The field {settings.ground_field!r} must be 1 for ground and 0 elsewhere, but has other "
                 "values: correct score.ground_field."
@@ -51,18 +50,7 @@ def reference_labels(cloud: PointCloud, settings: ScoreSettings, field_data: Mea
                 f"{len(absent)} tree(s) of the field table, such as {min(absent)}, are not in the cloud: "
                 "they count as unmeasured."
             )
-    return Labels(tree, ground, field_data)
-
-
-def tree_ids(values: Tensor, name: str, no_tree: float | None = None) -> Tensor:
-    """(N,) int64 ids from the field `name`. 0 stands for values of 0 or less, NaN and `no_tree`."""
-    ids = values.double()
-    is_tree = (ids > 0) & (ids < 2.0**53)  # LAS tools also mark "no tree" with the largest float.
-    if no_tree is not None:
-        is_tree &= ids != no_tree
-    if ids.ndim != 1 or bool((is_tree & (ids != ids.round())).any()):
-        raise UserError(f"The field {name!r} does not hold whole numbers: name the one with the trees' ids.")
-    return torch.where(is_tree, ids, 0).long()
+    return Labels(tree, ground, field_data, known)
 
 
 def read_field_data(path: Path, tree_field: str = "ref_tree", **read_options: Any) -> Measurements:

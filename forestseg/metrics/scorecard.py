@@ -44,11 +44,13 @@ class Labels:
     Attributes:
         tree: (N,) int64 id, with 0 for no tree.
         ground: (N,) bool.
+        ground_known: (N,) bool, false where `ground` is no data and is not scored.
     """
 
     tree: Tensor | None = None
     ground: Tensor | None = None
     measurements: Measurements = field(default_factory=dict)
+    ground_known: Tensor | None = None
 
 
 def scorecard(reference: Labels, result: Labels, settings: ScoreSettings) -> dict[str, float]:
@@ -67,7 +69,8 @@ def scorecard(reference: Labels, result: Labels, settings: ScoreSettings) -> dic
             figures[f"{name}_measured"] = errors.pop("measured")
             figures |= {f"{name}_{kind}_{unit}": error for kind, error in errors.items()}
     if reference.ground is not None and result.ground is not None:
-        figures["ground_kappa"] = score_points(reference.ground, result.ground).kappa
+        known = slice(None) if reference.ground_known is None else reference.ground_known
+        figures["ground_kappa"] = score_points(reference.ground[known], result.ground[known]).kappa
     if not figures:
         raise UserError(
             f"The result has nothing to score against the reference: trees need its field "

@@ -5,14 +5,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from forestseg.cloud import PointCloud
 from forestseg.errors import UserError, warn
+from forestseg.io.field_names import find_field
 from forestseg.ops.graphs.components import voxel_components
 from forestseg.ops.segment import segment_max, segment_min
 from forestseg.ops.spatial.voxels import voxelize
 from forestseg.scene import Plot
+from forestseg.stages import Found, State
 
 _STEM_BAND, _STEM_VOXEL = (0.4, 2.4), 0.25
 _MANY_STEMS = 2
+_ROUNDING = 1e-3  # by which an id that was saved as a scaled or single-precision number may be off
 
 
 @dataclass(frozen=True)
@@ -23,20 +27,50 @@ class GivenTrees:
     no_tree: float | None = None
 
     def __call__(self, plot: Plot) -> Tensor:
-        fields = plot.cloud.fields
-        if self.field not in fields:
-            raise UserError(
-                f"segmentation=given needs the field {self.field!r}, but the cloud has "
-                f"{', '.join(fields) or 'no fields'}: set segmentation.field."
-            )
-        ids = fields[self.field].double()
-        # LAS tools mark "no tree" with the largest float, too.
-        tree = (ids > 0) & (ids < 2.0**53)
-        if self.no_tree is not None:
-            tree &= ids != self.no_tree
-        if ids.ndim != 1 or bool((tree & (ids != ids.round())).any()):
-            raise UserError(f"The field {self.field!r} does not hold whole numbers: set segmentation.field.")
-        return torch.where(tree, ids, -1).long()
+        ids = self.ids(plot.cloud)
+        return ids.masked_fill_(ids == 0, -1)
+
+    def check_input(self, cloud: PointCloud) -> None:
+        self._field_in(cloud)
+
+    def ids(self, cloud: PointCloud) -> Tensor:
+        """(N,) int64, with 0 for no tree."""
+        name = self._field_in(cloud)
+        return tree_ids(cloud.fields[name], name, self.no_tree)
+
+    def _field_in(self, cloud: PointCloud) -> str:
+        if name := find_field(cloud.fields, self.field):
+            return name
+        raise UserError(
+            f"segmentation=given needs the field {self.field!r}, but the cloud has "
+            f"{', '.join(cloud.fields) or 'no fields'}: set segmentation.field."
+        )
+
+
+def tree_ids(values: Tensor, name: str, no_tree: float | None = None) -> Tensor:
+    """(N,) int64 ids from the field `name`. 0 stands for values of 0 or less, NaN and `no_tree`."""
+    ids = values.double()
+    is_tree = (ids > 0) & (ids < 2.0**53)  # LAS tools also mark "no tree" with the largest float.
+    if no_tree is not None:
+        is_tree &= ids != no_tree
+    if ids.ndim != 1 or bool((is_tree & ((ids - ids.round()).abs() > _ROUNDING)).any()):
+        raise UserError(f"The field {name!r} does not hold whole numbers: name the one with the trees' ids.")
+    return torch.where(is_tree, ids, 0).round_().long()
+
+
+def given_numbers(state: State) -> Tensor | None:
+    """(T,) int64 the number that each tree has in the input, or None if the trees were not given."""
+    method = state.methods.segmentation
+    if not isinstance(method, GivenTrees):
+        return None
+    numbers = method.ids(state.cloud.select(state.tree_rows))
+    return numbers.new_zeros(state.tree_count).index_put_((state.of_trees("tree_id").long() - 1,), numbers)
+
+
+def keep_given_numbers(state: State) -> Found:
+    """Gives the column `given_tree`, since `tree_id` counts from 1 without gaps."""
+    numbers = given_numbers(state)
+    return Found() if numbers is None else Found(columns={"given_tree": numbers})
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,28 @@
+"""`exclude=flagged`: the points that their file says are not to be used."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from forestseg.cloud import PointCloud
+from forestseg.io.field_names import find_field
+
+
+@dataclass(frozen=True)
+class FlaggedPoints:
+    """Mark the points of some `classes` (LAS's low and high noise) and, if `withheld`, those flagged so."""
+
+    classes: Sequence[int] = (7, 18)
+    withheld: bool = True
+
+    def __call__(self, cloud: PointCloud) -> Tensor:
+        """(N,) bool."""
+        flagged = torch.zeros_like(cloud.xyz[:, 0], dtype=torch.bool)
+        for wanted, values in (("classification", self.classes), ("withheld", [1] * self.withheld)):
+            if values and (name := find_field(cloud.fields, wanted)):
+                given = cloud.fields[name]
+                for value in values if given.ndim == 1 else ():
+                    flagged |= given == value
+        return flagged
