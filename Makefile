@@ -1,12 +1,13 @@
 PYTHON ?= python3
 VENV ?= .venv
+LOWEST_VENV ?= .venv-lowest
 # Prebuilt torch-cluster and torch-scatter, which otherwise take half an hour to compile.
 WHEELS ?= ../shared/wheels
 
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint install install-dev check-install constraints
+.PHONY: demo test test-lowest lint install install-dev check-install constraints
 
 demo: install
 	$(BIN)/forestseg demo -o demo --overwrite
@@ -14,6 +15,14 @@ demo: install
 # Two workers of one thread each are faster on two cores than one worker of two.
 test: install-dev
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+
+# Between them, these call every dependency.
+QUICK_TESTS ?= tests/io tests/config/test_compose.py tests/test_api.py tests/cli/test_run.py \
+	tests/leafwood/test_checkpoint.py tests/training/test_train.py
+
+# The lowest versions that pyproject.toml allows, in an environment of their own.
+test-lowest: $(LOWEST_VENV)/.installed
+	OMP_NUM_THREADS=1 $(LOWEST_VENV)/bin/python -m pytest $(QUICK_TESTS) $(ARGS)
 
 lint: install-dev
 	$(BIN)/ruff format --check .
@@ -45,4 +54,11 @@ $(VENV)/.installed-dev: $(VENV)/.installed scripts/install_system_packages.sh
 	bash scripts/install_system_packages.sh
 	$(INSTALL) --editable '.[dev,open3d,cluster,sweep]'
 	bash scripts/install_pyg_wheels.sh $(BIN)/python $(WHEELS)
+	touch $@
+
+$(LOWEST_VENV)/.installed: pyproject.toml scripts/lowest_versions.py
+	$(PYTHON) -m venv $(LOWEST_VENV)
+	$(PYTHON) scripts/lowest_versions.py > $(LOWEST_VENV)/lowest.txt
+	$(LOWEST_VENV)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile \
+		--requirement $(LOWEST_VENV)/lowest.txt --editable . pytest hypothesis
 	touch $@
