@@ -11,6 +11,7 @@ defaults:
   - branches: skeleton
   - volume: voxels
   - stand: voxels
+  - plot: field
   # A preset picks options. Its numbers for an option are in tuning/, so any preset goes with any option.
   - preset: forest
   - optional tuning/noise@noise: ${preset}_${noise}

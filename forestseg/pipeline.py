@@ -7,9 +7,10 @@ from forestseg.cloud import PointCloud
 from forestseg.ground import stage as ground
 from forestseg.kinds import stage as kinds
 from forestseg.leafwood import stage as leafwood
-from forestseg.measure import figures
 from forestseg.measure import stage as measure
 from forestseg.measure.branches import stage as branches
+from forestseg.measure.inventory import crown_outlines
+from forestseg.measure.inventory import stage as inventory
 from forestseg.noise import stage as noise
 from forestseg.scene import GROUND as GROUND
 from forestseg.scene import LOG
@@ -35,13 +36,14 @@ PIPELINE = (
     *FIND_TREES,
     Stage("dbh", Reach.TREE, measure.measure_stems),
     Stage("crowns", Reach.TREE, measure.outline_crowns),
+    Stage("outlines", Reach.TREE, crown_outlines.trace_crowns),
     Stage("volume", Reach.TREE, measure.measure_volume, needs=["volume"]),
     Stage("leafwood", Reach.TREE, leafwood.label_trees, needs=["leafwood"]),
     Stage("branches", Reach.TREE, branches.find_branches, needs=["leafwood", "branches"]),
     Stage("stand", Reach.COLUMN, stand.model_stand, needs=["leafwood", "stand"]),
     Stage("logs", Reach.STAND, kinds.measure_logs, needs=["kinds"], selects=("kind", LOG)),
-    Stage("figures", Reach.STAND, figures.sum_up_trees),
     Stage("figures", Reach.STAND, stand.sum_up_leaves, needs=["leafwood", "stand"]),
+    Stage("plot", Reach.STAND, inventory.take_inventory),
     Stage("figures", Reach.STAND, segmentation.explain_no_trees),
     Stage("figures", Reach.STAND, leafwood.doubt_bare_trees, needs=["leafwood"]),
 )

@@ -1,9 +1,10 @@
 """What the stages hand to one another. All positions are metres from the cloud's origin."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from forestseg.cloud import PointCloud
@@ -29,6 +30,13 @@ def position_columns(names: Iterable[str]) -> list[list[str]]:
     found = [match for name in names if (match := re.fullmatch(r"(|.*_)x(\d?)", name))]
     triples = [[match[1] + axis + match[2] for axis in "xyz"] for match in found]
     return [triple for triple in triples if triple[1] in names]
+
+
+def text_column(texts: Sequence[str], device: torch.device) -> Tensor:
+    """(N, longest) uint8 UTF-8, padded with zeros, which is saved as text. Only for a `Reach.STAND` table."""
+    rows = [text.encode(errors="replace") for text in texts]
+    longest = max(map(len, rows))
+    return torch.tensor([list(row.ljust(longest, b"\0")) for row in rows], dtype=torch.uint8, device=device)
 
 
 def is_point_table(name: str) -> bool:

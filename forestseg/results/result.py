@@ -109,7 +109,11 @@ def make_result(cloud: PointCloud, analysis: Analysis, config: dict[str, Any], j
 
 
 def _as_frame(name: str, table: Table, cloud: PointCloud) -> pd.DataFrame:
-    frame = pd.DataFrame(io.input_table(table, cloud), copy=False)
+    columns = {
+        column: [bytes(row).rstrip(b"\0").decode() for row in values] if values.ndim == 2 else values
+        for column, values in io.input_table(table, cloud).items()
+    }
+    frame = pd.DataFrame(columns, copy=False)
     if name == "trees":
         raised = {column.removeprefix(FLAG): frame.pop(column) for column in table if column.startswith(FLAG)}
         words = [";".join(word for word, own in raised.items() if own[row]) for row in range(len(frame))]
@@ -143,6 +147,11 @@ def write_products(result: Result, new: Path, journal: Journal) -> Result:
         for name, raster in result.rasters.items():
             io.write_raster(new / f"{name}.tif", raster, result.cloud, elevation=name == "terrain")
         write_config(result.config, new / "config.yaml")
+    with journal.step("layers"):
+        from forestseg.results.layers import write_layers
+
+        canopy, figures = result.rasters.get("canopy"), result.summary["figures"]
+        write_layers(new / "trees.gpkg", result.tables, canopy, figures, result.cloud)
     if result.config["output"]["tree_files"]:
         from forestseg.results.tree_files import write_tree_files
 
