@@ -1,6 +1,7 @@
 # The settings of `forestseg run`, `ground` and `leafwood`.
 defaults:
   - _self_
+  - exclude: flagged
   - noise: isolated
   - ground: smrf
   - height: terrain

@@ -16,6 +16,7 @@ from forestseg.scene import GROUND as GROUND
 from forestseg.scene import LOG
 from forestseg.scene import NOISE as NOISE
 from forestseg.scene import TREE as TREE
+from forestseg.segmentation import given
 from forestseg.segmentation import stage as segmentation
 from forestseg.stages import Reach, Stage, Stages, Step
 from forestseg.stages.analysis import Analysis, run_in_one_piece
@@ -34,6 +35,7 @@ FIND_TREES = (
 PIPELINE = (
     *FIND_GROUND,
     *FIND_TREES,
+    Stage("segmentation", Reach.TREE, given.keep_given_numbers),
     Stage("dbh", Reach.TREE, measure.measure_stems),
     Stage("crowns", Reach.TREE, measure.outline_crowns),
     Stage("outlines", Reach.TREE, crown_outlines.trace_crowns),

@@ -143,7 +143,9 @@ def write_products(result: Result, new: Path, journal: Journal) -> Result:
     with journal.step("tables"):
         for name, table in result.tables.items():
             if not is_point_table(name):
-                io.write_table(new / f"{name}.csv", {column: table[column] for column in table.columns})
+                positions = [axis for axes in position_columns(table.columns) for axis in axes[:2]]
+                decimals = dict.fromkeys(positions, result.cloud.frame.decimals)
+                io.write_table(new / f"{name}.csv", {column: table[column] for column in table}, decimals)
         for name, raster in result.rasters.items():
             io.write_raster(new / f"{name}.tif", raster, result.cloud, elevation=name == "terrain")
         write_config(result.config, new / "config.yaml")

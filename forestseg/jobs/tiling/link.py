@@ -57,10 +57,20 @@ def link_pieces(
     real[follows.loc[~joins, "seen"]] = False
     edges = edges[real[edges].all(1)]
 
-    group = _join(edges, lowest)
+    return _numbered(_join(edges, lowest), real, tile, core_points)
+
+
+def link_given(tile: np.ndarray, core_points: np.ndarray, numbers: np.ndarray) -> Linked:
+    """As `link_pieces`, for pieces that have the (P,) numbers of their trees from the input; 0 is none."""
+    return _numbered(
+        np.unique(numbers, return_inverse=True)[1], (numbers > 0) & (core_points > 0), tile, core_points
+    )
+
+
+def _numbered(group: np.ndarray, real: np.ndarray, tile: np.ndarray, core_points: np.ndarray) -> Linked:
     by_size = np.flatnonzero(real)[np.argsort(-core_points[real], kind="stable")]
     largest = np.sort(by_size[np.unique(group[by_size], return_index=True)[1]])
-    id_of_group = np.zeros(count, np.int32)
+    id_of_group = np.zeros(len(tile), np.int32)
     id_of_group[group[largest]] = np.arange(1, len(largest) + 1)
     return Linked(id_of_group[group], 1 + tile[largest].searchsorted(np.arange(tile[-1] + 2)))
 

@@ -7,9 +7,9 @@ import pandas as pd
 import torch
 
 from forestseg.jobs.tiling import shelf
-from forestseg.jobs.tiling.link import link_pieces
+from forestseg.jobs.tiling.link import link_given, link_pieces
 from forestseg.jobs.tiling.plan import Box
-from forestseg.jobs.tiling.rims import PIECES, return_rims, tree_feet
+from forestseg.jobs.tiling.rims import PIECES, Moves, return_rims, tree_feet
 from forestseg.jobs.tiling.store import Store
 from forestseg.jobs.tiling.tasks import Notes, Task
 from forestseg.scene import OTHER_VEGETATION, TREE
@@ -29,13 +29,19 @@ def join_pieces(store: Store, tasks: Sequence[Task], notes: Sequence[Notes]) -> 
         lambda tile, name, values: values + firsts[tile] if name == "tree_id" else values,
     )
 
-    overlaps = pd.concat([_overlaps(store, task, firsts[task.tile], firsts[-1]) for task in tasks])
     core_points, lowest, low, high = (
         torch.cat([own[key] for own in pieces]).numpy() for key in ("core_points", "lowest", "low", "high")
     )
-    tree_id, first_ids = link_pieces(np.repeat(np.arange(len(tasks)), counts), core_points, overlaps, lowest)
-    sizes = np.bincount(tree_id, core_points)
-    moves = return_rims(store, tasks, firsts, tree_id, tree_feet(tree_id, lowest), sizes)
+    tile = np.repeat(np.arange(len(tasks)), counts)
+    if pieces[0]["given"] is None:
+        overlaps = pd.concat([_overlaps(store, task, firsts[task.tile], firsts[-1]) for task in tasks])
+        tree_id, first_ids = link_pieces(tile, core_points, overlaps, lowest)
+        sizes = np.bincount(tree_id, core_points)
+        moves = return_rims(store, tasks, firsts, tree_id, tree_feet(tree_id, lowest), sizes)
+    else:  # The user's trees stay as they are, however their parts lie.
+        numbers = np.concatenate([np.r_[0, own["given"].numpy()] for own in pieces])
+        tree_id, first_ids = link_given(tile, core_points, numbers)
+        moves = Moves(np.zeros(0, np.int64), np.zeros(0, np.int32), np.zeros((0, 2)))
 
     def trees_of(chunk: int) -> dict[str, np.ndarray]:
         ids, classes = (

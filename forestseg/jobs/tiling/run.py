@@ -48,7 +48,7 @@ class InTiles(StoredPoints):
 
     def run(self, pipeline: Sequence[Stage]) -> Analysis:
         """All that the stages find, but for the fields and point tables, which stay on disk."""
-        check_input(replace(self.sample, fields=self.given()), pipeline, self._runner.stages)
+        check_input(self.store.sample(), pipeline, self._runner.stages)
         with open_workers(self._runner) as workers:
             for number, stages in enumerate(passes(pipeline, self._runner.stages)):
                 with self._journal.step(_pass_name(stages)):

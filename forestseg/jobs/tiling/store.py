@@ -19,6 +19,7 @@ from forestseg.jobs.tiling import shelf
 from forestseg.jobs.tiling.plan import Box
 
 POINTS = "points"
+_SAMPLE_POINTS = 500_000
 
 
 def field_column(name: str) -> str:
@@ -63,6 +64,11 @@ class Store:
         return Selection(
             self, {chunk: np.flatnonzero(self.column(layer, chunk, name) == value) for chunk in chunks}
         )
+
+    def sample(self) -> PointCloud:
+        """Points from all over the cloud, with their fields."""
+        step, sizes = len(self) // _SAMPLE_POINTS + 1, np.diff(self.starts)
+        return Selection(self, {chunk: np.arange(0, size, step) for chunk, size in enumerate(sizes)}).cloud()
 
     def in_input_order(self, chunk: int) -> "Selection":
         """One chunk's points, as they were read."""

@@ -21,6 +21,7 @@ from forestseg.jobs.tiling.spool import open_store
 from forestseg.jobs.tiling.store import Selection, Store
 from forestseg.ops.segment import pick, segment_argmin, segment_count, segment_max, segment_min
 from forestseg.scene import Table, is_point_table, position_columns
+from forestseg.segmentation.given import given_numbers
 from forestseg.stages import Found, Reach, Stage, State, run_stages
 
 Notes = dict[str, Any]
@@ -153,6 +154,7 @@ def _pieces(state: State, task: Task, ids: np.ndarray, core: Tensor, new: Path) 
     piece, xy, height = piece[core].long(), xyz[core, :2], state.fields["height_above_ground"][core]
     lowest = segment_argmin(height, piece, count)
     return {
+        "given": given_numbers(state),
         "core_points": segment_count(piece, count),
         "lowest": torch.stack([pick(values, lowest, torch.inf) for values in (*xy.T, height)], 1),
         "low": segment_min(xy, piece, count),
