@@ -43,6 +43,7 @@ PIPELINE = (
     Stage("leafwood", Reach.TREE, leafwood.label_trees, needs=["leafwood"]),
     Stage("branches", Reach.TREE, branches.find_branches, needs=["leafwood", "branches"]),
     Stage("stand", Reach.COLUMN, stand.model_stand, needs=["leafwood", "stand"]),
+    Stage("stools", Reach.STAND, segmentation.join_stools),
     Stage("logs", Reach.STAND, kinds.measure_logs, needs=["kinds"], selects=("kind", LOG)),
     Stage("figures", Reach.STAND, stand.sum_up_leaves, needs=["leafwood", "stand"]),
     Stage("plot", Reach.STAND, inventory.take_inventory),

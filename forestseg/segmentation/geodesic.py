@@ -17,7 +17,8 @@ from forestseg.segmentation.growing.arbiter import SHIPPED, Arbiter, load_arbite
 from forestseg.segmentation.growing.claims import Grown, stake_claims
 from forestseg.segmentation.growing.graph import Graph, build_graph
 from forestseg.segmentation.growing.growth import Forest, add_footless_trees, drop_false_trees, grow
-from forestseg.segmentation.growing.seeds import Seeds, find_seeds, rough_girths
+from forestseg.segmentation.growing.seeds import Seeds, find_bark, find_seeds, rough_girths
+from forestseg.segmentation.growing.stools import BREAST_HEIGHT, split_stools
 
 # A cloud is taken for one from the air if there is this much canopy (m²) for each stem that shows, and
 # stems show for less than this share of its crowns.
@@ -95,9 +96,14 @@ class Geodesic:
         fine, _ = voxel_downsample(low_points, graph.size / 2)
         owner = voxels.lookup((fine / graph.size).floor().long())
         upright = segment_mean(uprightness(fine), owner + 1, len(graph) + 1)[nodes + 1]
-        seeds = find_seeds(
-            band, upright.maximum(uprightness(band.xyz, 10)), self.stem_height, self.min_height
-        )
+        bark = find_bark(band, upright.maximum(uprightness(band.xyz, 10)), self.stem_height / 2)
+        seeds = find_seeds(band, bark, self.stem_height, self.min_height)
+        if self.stem_height >= BREAST_HEIGHT:  # The limbs of an orchard tree part lower than that.
+            node = pick((low.cumsum(0) - 1).masked_fill_(~low, -1), owner)
+            piece = bark.piece.masked_fill(~bark.mask, -1)
+            label, count = split_stools(band, seeds.label, len(seeds.sure), piece, fine, node)
+            sure = torch.cat([seeds.sure, seeds.sure.new_ones(count - len(seeds.sure))])
+            seeds = Seeds(label, sure, seeds.undergrowth & (label < 0))
         label = torch.full_like(low, -1, dtype=torch.int64).index_copy_(0, nodes, seeds.label)
         return Seeds(label, seeds.sure, torch.zeros_like(low).index_copy_(0, nodes, seeds.undergrowth))
 

@@ -1,4 +1,4 @@
-"""The stage that splits the vegetation into trees."""
+"""The stages that split the vegetation into trees, and say which of them share a foot."""
 
 from dataclasses import replace
 
@@ -6,10 +6,14 @@ import torch
 from torch import Tensor
 
 from forestseg.errors import UserError, warn
+from forestseg.ops.graphs.components import connected_components
+from forestseg.ops.spatial.neighbours import knn
 from forestseg.scene import CROWN, TREE
 from forestseg.stages import Found, State
 from forestseg.stages.state import rows_of
 
+_FLARE, _FOOT_ERROR = 1.5, 0.1  # a foot is this many times as wide as its stem, and placed about this well
+_STOOL_NEIGHBOURS = 8
 # These two only choose the wording of a warning.
 _FEW_POINTS, _LOW_VEGETATION = 100, 1.5
 
@@ -30,6 +34,15 @@ def find_trees(state: State) -> Found:
         state.plot_rows.index_select(0, member),
         columns={"tree_id": torch.arange(1, count + 1, device=label.device)},
     )
+
+
+def join_stools(state: State) -> Found:
+    """Gives `stool_id`: the same for stems whose feet, with their flare, touch. A lone stem has its own."""
+    feet = torch.stack([state.columns["x"], state.columns["y"]], 1)
+    flare = _FLARE * state.columns["dbh_cm"].nan_to_num(0.0) / 200
+    near = knn(feet, _STOOL_NEIGHBOURS)
+    source, slot = (near.distance < flare[:, None] + flare[near.index] + _FOOT_ERROR).nonzero().unbind(1)
+    return Found(columns={"stool_id": connected_components(source, near.index[source, slot], len(feet)) + 1})
 
 
 def explain_no_trees(state: State) -> Found:

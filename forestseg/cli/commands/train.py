@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from forestseg.cli import options
-from forestseg.cli.console import finish_sweep, print_table, show_warning, say
+from forestseg.cli.console import finish_sweep, print_table, say, show_warning
 from forestseg.config.words import key_of
 from forestseg.errors import UserError
 from forestseg.io.atomic import check_output

@@ -57,16 +57,15 @@ def find_bark(graph: Graph, upright: Tensor, min_length: float) -> Bark:
     return Bark(mask & (top - bottom > min_length), piece, bottom, top)
 
 
-def find_seeds(graph: Graph, upright: Tensor, stem_height: float, min_height: float) -> Seeds:
+def find_seeds(graph: Graph, surfaces: Bark, stem_height: float, min_height: float) -> Seeds:
     """Group the lowest `stem_height` of the paths that climb from the ground to `min_height`.
 
     Args:
         graph: the nodes up to `min_height + stem_height` above the ground.
-        upright: (V,) uprightness of each.
     """
     a, b, count, height = graph.source, graph.target, len(graph), graph.height
     own = torch.arange(count, device=a.device)
-    bark, _, bottom, top = find_bark(graph, upright, stem_height / 2)
+    bark, _, bottom, top = surfaces
     floating = bark & (height <= bottom + graph.size) & (bottom < min_height) & (top - bottom > _MIN_FLOATING)
     starts = ((height < _FOOTING) | floating).nonzero()[:, 0]
     toll = (height[starts] - _FOOTING).clamp(min=0) / graph.size * 2 * _FOLIAGE_COST
