@@ -1,5 +1,6 @@
 """Lightning modules: one for networks, one for heads fitted in a pass, and one that only scores."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -134,7 +135,7 @@ class OnePass(Learning):
 class Evaluation(Scoring):
     """Scores any leaf/wood stage on the points themselves, as `forestseg leafwood` would label them."""
 
-    def __init__(self, stage: LeafWoodClassifier, trees: list[LabelledTree]) -> None:
+    def __init__(self, stage: LeafWoodClassifier, trees: Sequence[LabelledTree]) -> None:
         super().__init__()
         self.stage, self.trees = stage, trees
         self.inverted: list[str] = []

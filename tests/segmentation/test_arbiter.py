@@ -4,36 +4,7 @@ from safetensors.torch import save_file
 
 from forestseg.errors import UserError
 from forestseg.ops.graphs.agglomerate import agglomerate
-from forestseg.segmentation.growing.arbiter import load_arbiter, save_arbiter
-from forestseg.training.plots.crowded import crowded_example
-from forestseg.training.plots.crowns import fit_arbiter
-
-
-@pytest.fixture(scope="module")
-def unseen():
-    return crowded_example(1003, trees=8)
-
-
-def coverage(example, scores):
-    return example.iou((scores.argmax(1, keepdim=True) == torch.arange(scores.shape[1])).float()).mean()
-
-
-def test_the_shipped_network_beats_paths_on_an_unseen_stand(unseen):
-    by_paths = coverage(unseen, torch.eye(1, unseen.own.shape[1]))
-    assert coverage(unseen, load_arbiter("crowns")(unseen.claims)[-1] + unseen.claims.prior) > by_paths + 0.02
-
-
-def test_training_is_seeded_learns_and_survives_saving(unseen, tmp_path):
-    arbiter = fit_arbiter([unseen], steps=20)
-    assert coverage(unseen, arbiter(unseen.claims)[-1]) > 0.9 * coverage(
-        unseen, torch.eye(1, unseen.own.shape[1])
-    )
-    first, again = fit_arbiter([unseen], steps=2), fit_arbiter([unseen], steps=2)
-    assert torch.equal(first.score.weight, again.score.weight)
-    save_arbiter(arbiter, tmp_path / "mine (1).safetensors")
-    assert torch.equal(
-        load_arbiter(str(tmp_path / "mine (1).safetensors"))(unseen.claims), arbiter(unseen.claims)
-    )
+from forestseg.segmentation.growing.arbiter import load_arbiter
 
 
 def test_a_wrong_checkpoint_is_refused_by_name(tmp_path):

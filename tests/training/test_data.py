@@ -17,7 +17,7 @@ from forestseg.training.data import FilesData
 from forestseg.training.lewos import LewosData
 from forestseg.training.samples.datasets import Patches, Source, Stream
 from forestseg.training.samples.store import Store
-from forestseg.training.samples.trees import TreeFile, looks_inverted
+from forestseg.training.samples.trees import Labels, TreeFile, looks_inverted
 from forestseg.training.splits import Part, Split
 from tests.toy_trees import toy_cloud, toy_tree, write_lewos
 
@@ -116,6 +116,12 @@ def test_a_third_label_is_refused_unless_the_leaves_are_named(tmp_path):
         FilesData(str(tmp_path)).trees[0].load()
     assert len(FilesData(str(tmp_path), leaf_value=0).trees[0].load()[0]) == 1400
     assert FilesData(str(tmp_path), wood_value=[1, 2]).trees[0].load()[1].sum() == 750
+
+
+def test_points_without_a_label_or_marked_as_noise_are_left_out():
+    fields = {"Label": torch.tensor([1, 0, torch.nan, 1]), "classification": torch.tensor([1, 1, 1, 18])}
+    cloud, wood = Labels("label").apply(PointCloud(torch.arange(12.0).view(4, 3), fields=fields), "tree")
+    assert (cloud.xyz[:, 0].tolist(), wood.tolist()) == ([0, 3], [True, False])
 
 
 def test_only_inverted_labels_of_real_trees_look_inverted(shared_data):

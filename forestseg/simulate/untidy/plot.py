@@ -57,7 +57,7 @@ def simulate_untidy(
     Args:
         scene: `forest`, `street`, `park`, or `crowded`, which has only trees and is never drawn.
         sensor: `tripod`, `handheld`, `vehicle`, `drone`, or `everywhere`, which casts no shadows.
-        size: edge of the square plot, metres; by default 14 to 36, by the scene.
+        size: edge of the square plot, metres; by default 11 to 36, by the scene.
         points: the most that the cloud may have. It sets the finest detail, and the time taken.
         origin: world position of the plot's south-west corner.
     """

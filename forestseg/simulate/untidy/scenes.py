@@ -108,7 +108,7 @@ def crowded(sketch: Sketch) -> None:
         (1, random.uniform(0.12, 0.22)) if random.random() < 0.65 else (4, random.uniform(0.16, 0.29))
     )
     habits = random.choice(["spruce", "pine", "broadleaf"], count, p=[0.15, 0.5, 0.35])
-    _stand(sketch, list(habits), dbh, dbh**0.7 * random.uniform(7, 13), 0.05, -sketch.land.size / 8)
+    _stand(sketch, list(habits), dbh, dbh**0.7 * random.uniform(4.5, 8.5), 0.05, -sketch.land.size / 8)
 
 
 def park(sketch: Sketch) -> None:
@@ -180,6 +180,6 @@ SCENES: dict[str, tuple[Callable[[Sketch], None], float, float]] = {
     "forest": (forest, 20.0, 0.58),
     "street": (street, 36.0, 0.27),
     "park": (park, 22.0, 0.15),
-    "crowded": (crowded, 14.0, 0.0),
+    "crowded": (crowded, 11.0, 0.0),
 }
 """Each scene's layout, its usual size, and how often it is drawn when none is asked for."""

@@ -166,7 +166,7 @@ def _cast(
     rows = np.flatnonzero(front & _lit(view, shadow_steps, front * area * slant, slant, random))
 
     # The nearest beam returns if it meets the speck's plane within the speck.
-    step = np.float32(steps)[:, None]
+    step = np.array(steps, np.float32)[:, None]
     angles, way = view.angles.take(rows, 1), view.way.take(rows, 1)
     beam = np.rint(angles / step)
     aside = np.einsum("ain,an->in", view.axes(rows), (beam * step - angles) * view.width.take(rows, 1))
@@ -188,7 +188,7 @@ def _cast(
 
 def _lit(view: _View, steps: tuple[float, float], seen_area: Array, slant: Array, random: Generator) -> Array:
     """(N,) bool, false in shadow. A speck blocks its cell of a depth buffer as often as it would fill it."""
-    place = (view.angles - view.angles.min(1, keepdims=True)) / np.float32(steps)[:, None]
+    place = (view.angles - view.angles.min(1, keepdims=True)) / np.array(steps, np.float32)[:, None]
     fills = seen_area / (view.width[0] * view.width[1] * math.prod(steps))
     lot, lit = random.random(len(fills), np.float32), np.ones(len(fills), bool)
     # Near the scanner a speck is larger than a cell, and goes into a coarser buffer.

@@ -50,10 +50,11 @@ class PlotRun:
         self.plots = self.data.plots()
 
         methods: dict[str, Any] = {group: build(config[group], group) for group in _BEFORE}
+        methods |= dict.fromkeys(("segmentation", "dbh"))  # never reached
         self.store = ExampleStore(
             default_folder() if self.data.cache is None else Path(self.data.cache).expanduser(),
             self.task,
-            Stages(**dict.fromkeys(("segmentation", "dbh")) | methods),
+            Stages(**methods),
             [plain(config[group]) for group in _BEFORE],
             self.data.tile,
             make_trainer(alone(self.settings), None).strategy.root_device,

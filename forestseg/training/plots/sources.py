@@ -14,9 +14,11 @@ from forestseg.cloud import PointCloud
 from forestseg.config.build import require_choice
 from forestseg.config.words import suggest
 from forestseg.errors import UserError, require_positive
+from forestseg.io.field_names import find_field
 from forestseg.leafwood.component import require_counts
-from forestseg.metrics.reference import tree_ids
+from forestseg.noise import FlaggedPoints
 from forestseg.scene import CROWN, GROUND, STEM
+from forestseg.segmentation.given import tree_ids
 from forestseg.simulate import simulate_untidy
 from forestseg.simulate.untidy.scenes import SCENES
 from forestseg.simulate.untidy.sensors import SENSORS
@@ -26,6 +28,7 @@ from forestseg.training.samples.files import content_of, find_clouds, read_optio
 # Plots that are scored have seeds from these up, so that no run has trained on them.
 _VALIDATION_SEEDS, _TEST_SEEDS = 1 << 40, 2 << 40
 _PLOTS_ALONE = 200
+_DRAWN: Sequence[str | None] = [None]
 
 
 class LabelledPlot(Protocol):
@@ -101,7 +104,7 @@ class SimulatedPlots:
         return self._from(_TEST_SEEDS, self.held_out)
 
     def _from(self, first: int, count: int) -> list[LabelledPlot]:
-        pairs = [(scene, sensor) for sensor in self.sensors or [None] for scene in self.scenes or [None]]
+        pairs = [(scene, sensor) for sensor in self.sensors or _DRAWN for scene in self.scenes or _DRAWN]
         return [
             SimulatedPlot(first + n, *pairs[n % len(pairs)], self.size, self.points) for n in range(count)
         ]
@@ -180,31 +183,30 @@ class PlotFile:
         data, cloud = self.data, io.read(self.path, **read_options(self.data.read))
         bits = torch.zeros(len(cloud), dtype=torch.uint8)
         tree = torch.zeros(len(cloud), dtype=torch.int64)
-        classes = self._field(cloud, "class_field", needs == "true_kinds")
-        if classes is not None:
-            classes = classes.double()
+        # Crowns can do without classes, which only tell where the stems are.
+        if needs == "true_kinds" or (data.class_field and find_field(cloud.fields, data.class_field)):
+            classes = self._field(cloud, "class_field").double()
             for kind, codes in data.codes.items():
                 bits |= torch.isin(classes, classes.new_tensor(codes)).to(torch.uint8) << KINDS.index(kind)
-        if needs == "true_kinds" and not bool((bits > 1).any()):
-            assert classes is not None
-            values = ", ".join(f"{value:g}" for value in classes.nan_to_num().unique()[:10].tolist())
-            raise UserError(
-                f"{self.path} has the classes {values}, of which data.codes names none above the ground: set "
-                "data.class_field, or map them, as in 'data.codes.stem=[4]'."
-            )
+            if needs == "true_kinds" and not bool((bits > 1).any()):
+                values = ", ".join(f"{value:g}" for value in classes.nan_to_num().unique()[:10].tolist())
+                raise UserError(
+                    f"{self.path} has the classes {values}, of which data.codes names none above the ground: "
+                    "set data.class_field, or map them, as in 'data.codes.stem=[4]'."
+                )
         if needs == "true_tree":
-            tree = tree_ids(self._field(cloud, "tree_field", True), str(data.tree_field), data.no_tree)
+            tree = tree_ids(self._field(cloud, "tree_field"), str(data.tree_field), data.no_tree)
             tree = tree * ((bits == 0) | (bits & (1 << STEM | 1 << CROWN) > 0))
-        return _labelled(cloud, bits, tree)
+        # A class that LAS keeps for noise is none where the user gives it a meaning.
+        return _labelled(cloud, bits, tree).select(~FlaggedPoints()(cloud) | (bits > 0))
 
-    def _field(self, cloud: PointCloud, key: str, needed: bool) -> Tensor | None:
-        name = getattr(self.data, key)
-        found = next((own for own in cloud.fields if name and own.lower() == name.lower()), None)
-        if found is None and needed:
+    def _field(self, cloud: PointCloud, key: str) -> Tensor:
+        name = str(getattr(self.data, key))
+        if (found := find_field(cloud.fields, name)) is None:
             raise UserError(
                 f"{self.path} has no field {name!r} for data.{key}: {suggest(name, cloud.fields)}"
             )
-        return None if found is None else cloud.fields[found]
+        return cloud.fields[found]
 
 
 def _labelled(cloud: PointCloud, bits: Tensor, tree: Tensor) -> PointCloud:

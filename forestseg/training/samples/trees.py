@@ -18,6 +18,8 @@ from forestseg import io
 from forestseg.cloud import PointCloud
 from forestseg.config.words import suggest
 from forestseg.errors import UserError, warn
+from forestseg.io.field_names import find_field
+from forestseg.noise import FlaggedPoints
 from forestseg.training.samples.files import content_of
 
 
@@ -35,7 +37,7 @@ class LabelledTree(Protocol):
 
 @dataclass(frozen=True)
 class Labels:
-    """How a data set marks wood.
+    """How a data set marks wood. Points without a label, and those marked as noise, are left out.
 
     Attributes:
         field: the name of the label; None is the last column of a text file without a header.
@@ -50,13 +52,18 @@ class Labels:
 
     def apply(self, cloud: PointCloud, name: str) -> tuple[PointCloud, Tensor]:
         values = cloud.fields[self._field_of(cloud, name)].double()
+        labelled = ~values.isnan() & ~FlaggedPoints()(cloud)
+        if not bool(labelled.any()):
+            raise UserError(f"No point of {name} has a label and is not noise: check data.label_field.")
+        if not bool(labelled.all()):
+            cloud, values = cloud.select(labelled), values[labelled]
         wood = torch.isin(values, values.new_tensor(self.wood))
         if self.leaf is not None:
             known = wood | torch.isin(values, values.new_tensor(self.leaf))
             if not bool(known.any()):
                 raise UserError(f"No point of {name} has data.wood_value or data.leaf_value: check them.")
             return cloud.select(known), wood[known]
-        if len(values[~wood].unique()) > 1 or bool(values.isnan().any()):
+        if len(values[~wood].unique()) > 1:
             found = ", ".join(f"{value:g}" for value in values.unique()[:6].tolist())
             raise UserError(
                 f"The labels of {name} have the values {found}, of which more than one is not wood: check "
@@ -74,9 +81,8 @@ class Labels:
                 f"{name} needs data.label_field=NAME to say which field is the label; it has "
                 f"{', '.join(names) or 'none but x, y and z'}."
             )
-        for other in names:
-            if other.lower() == self.field.lower():
-                return other
+        if (found := find_field(cloud.fields, self.field)) is not None:
+            return found
         raise UserError(
             f"{name} has no field {self.field!r} for data.label_field: {suggest(self.field, names)}"
         )
