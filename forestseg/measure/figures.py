@@ -9,7 +9,6 @@ from torch import Tensor
 from forestseg.errors import warn
 from forestseg.ops.grids.raster import Raster
 from forestseg.scene import Table
-from forestseg.stages import Found, State
 
 COVER_HEIGHT = 2.0  # vegetation this tall counts as canopy
 # Each figure that adds up a column of the trees, and what the column's unit is in its own.
@@ -104,8 +103,3 @@ def stand_figures(trees: Table, canopy: Raster) -> dict[str, float]:
     main = ("trees", "trees_with_dbh", "stems_per_ha", "basal_area_m2_per_ha", "mean_dbh_cm", "mean_height_m")
     cover = float((canopy.values >= COVER_HEIGHT).sum().div(cells))
     return {name: figures[name] for name in main} | {"area_ha": hectares, "canopy_cover": cover}
-
-
-def sum_up_trees(state: State) -> Found:
-    """Gives the figures of the stand."""
-    return Found(figures=stand_figures(dict(state.columns), state.rasters["canopy"]))

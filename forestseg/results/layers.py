@@ -3,19 +3,17 @@
 import tempfile
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import shapely
-import torch
 
 from forestseg.cloud import PointCloud
-from forestseg.frame import UP_AXES
 from forestseg.io.atomic import atomic_path
 from forestseg.io.csv_writer import on_host
+from forestseg.measure.inventory.map_axes import map_positions, to_map
 from forestseg.ops.grids.raster import Raster
 
 Layer = tuple[str, Any, pd.DataFrame]
@@ -48,9 +46,9 @@ def write_layers(
         row = {name: np.nan if value is None else value for name, value in figures.items()}
         plots = pd.DataFrame([{"plot_id": 1, "name": "scanned area", **row}])
         outlines = {1: None if canopy is None else _scanned_area(canopy, cloud)}
-    ends = np.stack([_on_map(logs, cloud, end) for end in "01"], 1)
+    ends = np.stack([map_positions(logs, cloud, end) for end in "01"], 1)
     layers: dict[str, Layer] = {
-        "trees": ("Point", shapely.points(_on_map(trees, cloud)), trees),
+        "trees": ("Point", shapely.points(map_positions(trees, cloud)), trees),
         "crowns": ("MultiPolygon", [crowns[tree] for tree in of_crowns["tree_id"]], of_crowns),
         "logs": ("LineString", shapely.linestrings(ends), logs),
         "plot": ("MultiPolygon", [outlines[plot] for plot in plots["plot_id"]], plots),
@@ -78,18 +76,12 @@ def _add_layer(path: Path, name: str, layer: Layer, crs: str | None) -> None:
             raise OSError(f"{error}, in the folder for temporary files") from error
 
 
-def _on_map(table: pd.DataFrame, cloud: PointCloud, suffix: str = "") -> np.ndarray:
-    """(N, 2) positions on the map, which has z up whatever the input has."""
-    across = UP_AXES[cloud.frame.up][:2]
-    return np.stack([sign * table["xyz"[axis] + suffix].to_numpy(float) for axis, sign in across], 1)
-
-
 def _polygons(corners: pd.DataFrame | None, owner: str, cloud: PointCloud) -> dict[int, Any]:
     """The shape of each owner, from a table of rings. A clockwise ring is a hole in the ring before it."""
     if corners is None or corners.empty:
         return {}
     starts = corners[[owner, "ring"]].diff().ne(0).any(axis=1).to_numpy()
-    rings = shapely.linearrings(_on_map(corners, cloud), indices=starts.cumsum() - 1)
+    rings = shapely.linearrings(map_positions(corners, cloud), indices=starts.cumsum() - 1)
     outer = shapely.is_ccw(rings)
     owners, of_owner = np.unique(corners[owner].to_numpy(int)[starts][outer], return_inverse=True)
     polygons = shapely.polygons(rings, indices=outer.cumsum() - 1)
@@ -102,12 +94,10 @@ def _polygons(corners: pd.DataFrame | None, owner: str, cloud: PointCloud) -> di
 def _scanned_area(canopy: Raster, cloud: PointCloud) -> Any:
     from rasterio.features import shapes
 
-    def placed(cells: np.ndarray) -> np.ndarray:
-        local = np.pad((cells + np.array([canopy.column, canopy.row])) * canopy.cell, [(0, 0), (0, 1)])
-        upright = replace(cloud, frame=replace(cloud.frame, up="z"))
-        return on_host(upright.input_coordinates(torch.from_numpy(local)))[:, :2]
-
     scanned = on_host(canopy.values.isfinite())
     with warnings.catch_warnings(action="ignore"):  # of a grid that is not georeferenced
         pieces = [shapely.geometry.shape(piece) for piece, _ in shapes(scanned.view(np.uint8), scanned)]
-    return shapely.transform(shapely.MultiPolygon(pieces), placed)
+    first = np.array([canopy.column, canopy.row])
+    return shapely.transform(
+        shapely.MultiPolygon(pieces), lambda xy: to_map((xy + first) * canopy.cell, cloud)
+    )

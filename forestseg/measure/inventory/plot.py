@@ -1,7 +1,6 @@
 """The plot: the area that the figures of the stand refer to, and the trees that count in them."""
 
 import math
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from forestseg.cloud import PointCloud
 from forestseg.errors import UserError, require_positive
 from forestseg.io.crs import crs_name
 from forestseg.measure.inventory.boundary import Boundary, read_boundary
+from forestseg.measure.inventory.map_axes import from_map, to_map
 from forestseg.ops.bounds import bounding_box
 from forestseg.ops.grids.raster import Raster
 
@@ -74,7 +74,7 @@ class FieldPlot:
             return []
         parts = []
         for number, (name, shape) in enumerate(zip(self._given.names, self._on_map(cloud), strict=True), 1):
-            shape = shapely.transform(shape, lambda xy: _local(xy, cloud))
+            shape = shapely.transform(shape, lambda xy: from_map(xy, cloud))
             if not np.isfinite(shapely.get_coordinates(shape)).all():  # Off the edge of the cloud's map.
                 shape = shapely.Polygon()
             elif shape.geom_type == "Point":
@@ -96,7 +96,7 @@ class FieldPlot:
     def missing(self, cloud: PointCloud) -> UserError:
         """The error for a plot that lies where nothing was scanned."""
         x, y = shapely.get_coordinates(self._on_map(cloud)).mean(0)
-        middle = _upright(cloud).input_coordinates(cloud.xyz.new_zeros(1, 3))[0].tolist()
+        middle = to_map(np.zeros((1, 2)), cloud)[0]
         mend = "give x (east) and then y (north), in the input's coordinates"
         if self._key == "plot.boundary":
             mend = "check that it is this scan's plot, and the CRS of both"
@@ -121,13 +121,3 @@ class FieldPlot:
         except ProjError:  # A local grid has no place on the earth, but both may be on it.
             return shapes
         return shapely.transform(shapes, lambda xy: np.stack(move(*xy.T), 1))
-
-
-def _upright(cloud: PointCloud) -> PointCloud:
-    """The cloud with the axes of its rasters and map layers, which have z up whatever the input has."""
-    return replace(cloud, frame=replace(cloud.frame, up="z"))
-
-
-def _local(xy: np.ndarray, cloud: PointCloud) -> np.ndarray:
-    local = _upright(cloud).local_coordinates(np.pad(xy, [(0, 0), (0, 1)]))
-    return np.array(local[:, :2].tolist()).reshape(-1, 2)

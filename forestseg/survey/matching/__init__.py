@@ -1,0 +1,1 @@
+"""Pairing the trees of a result with those of a field table, or of an earlier scan."""

@@ -1,0 +1,174 @@
+"""`forestseg match`, on folders that hold only what 0.1.0 wrote of the trees, and no points."""
+
+import json
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+from pyproj import CRS, Transformer
+
+from forestseg.errors import UserError, collect_warnings
+from forestseg.survey.matching.field_table import read_field_table
+from forestseg.survey.matching.tree_list import read_result
+
+EAST, NORTH = 500_000.0, 5_400_000.0
+_RANDOM = np.random.default_rng(0)
+TREES = pd.DataFrame(
+    {
+        "tree_id": np.arange(1, 21),
+        "x": _RANDOM.uniform(-12, 12, 20),
+        "y": _RANDOM.uniform(-12, 12, 20),
+        "z": 0.0,
+        "dbh_cm": _RANDOM.uniform(10, 40, 20),
+        "height_m": _RANDOM.uniform(10, 30, 20),
+        "stem_volume_m3": 1.0,
+    }
+)
+MIDDLE = int(np.hypot(TREES.x, TREES.y).argmin())
+
+
+def result_folder(folder, trees=TREES, unit=1.0, crs=32632):
+    folder.mkdir()
+    frame = {"unit": unit, "vertical_unit": unit, "up": "z"}
+    summary = {"format_version": 1, "crs": crs and CRS(crs).to_wkt(), "frame": frame}
+    (folder / "summary.json").write_text(json.dumps(summary | {"origin_m": [EAST, NORTH, 0]}))
+    trees.assign(x=(trees.x + EAST) / unit, y=(trees.y + NORTH) / unit).to_csv(
+        folder / "trees.csv", index=False
+    )
+    return folder
+
+
+@pytest.fixture
+def result(tmp_path):
+    return result_folder(tmp_path / "result")
+
+
+def outputs(folder):
+    pairs = pd.read_csv(folder / "pairs.csv", dtype={"tree_id": str, "other_id": str})
+    return pairs, json.loads((folder / "match.json").read_text())
+
+
+def test_a_tally_by_distance_azimuth_and_girth_is_paired_and_its_ids_stay_text(command, tmp_path):
+    ids = ["=1+1", "007", "<script>alert(1)</script>", *(f"B{row}" for row in range(3, 20))]
+    tally = {
+        "Baum-Nr.": ids,
+        "Entfernung (m)": np.hypot(TREES.x, TREES.y),
+        "Azimut (gon)": (np.degrees(np.arctan2(TREES.x, TREES.y)) + 30) / 0.9 % 400,
+        "Umfang [mm]": (TREES.dbh_cm - 1) * 10 * math.pi,
+        "Höhe": TREES.height_m + 0.5,
+    }
+    text = pd.DataFrame(tally).round(2).to_csv(sep=";", decimal=",", index=False)
+    (tmp_path / "tally.csv").write_text("Probefläche 7\nAufnahme im Mai\n\n" + text, encoding="utf-8-sig")
+    result = result_folder(tmp_path / "feet", TREES.drop(MIDDLE), unit=0.3048, crs=None)
+    done = command("match", result, tmp_path / "tally.csv", "-o", tmp_path / "out")
+    assert (done.status, done.err) == (0, "")
+    pairs, figures = outputs(tmp_path / "out")
+    assert list(pairs)[:5] == [
+        "tree_id",
+        "other_id",
+        "distance_m",
+        "dbh_difference_cm",
+        "height_difference_m",
+    ]
+    assert pairs.other_id[:3].tolist() == ["'=1+1", *ids[1:3]]
+    missed = pairs.iloc[-1]
+    assert pd.isna(missed.tree_id) and (missed.other_id, missed.status) == (ids[MIDDLE], "missed")
+    assert 0.3048 * missed.x == pytest.approx(EAST + TREES.x[MIDDLE], abs=0.02)
+    assert (figures["detection_rate"], figures["precision"]) == (0.95, 1)
+    assert figures["alignment"]["rotation_deg"] == pytest.approx(30, abs=0.05)
+    assert figures["alignment"]["shift_m"] == pytest.approx([EAST, NORTH], abs=0.02)
+    assert figures["dbh"] == pytest.approx({"pairs": 19, "bias": 1, "mae": 1, "rmse": 1}, abs=0.01)
+    assert figures["height"]["bias"] == pytest.approx(-0.5, abs=0.01)
+    page = (tmp_path / "out" / "report.html").read_text("utf-8")
+    assert "&lt;script&gt;alert(1)" in page and "<script" not in page and "://" not in page
+
+
+def test_two_scans_give_growth_with_trees_lost_and_new(command, tmp_path):
+    lost, new = np.hypot(TREES.x, TREES.y).argsort()[:2]
+    growth = np.where(TREES.tree_id % 2, 4.0, 0.2)
+    later = TREES.assign(dbh_cm=TREES.dbh_cm + growth, stem_volume_m3=1.1, x=TREES.x + 7).drop(lost)
+    folders = result_folder(tmp_path / "later", later), result_folder(tmp_path / "earlier", TREES.drop(new))
+    assert command("match", *folders, "-o", tmp_path / "out").status == 0
+    pairs, figures = outputs(tmp_path / "out")
+    assert pairs.status.tolist() == ["paired"] * 18 + ["new", "lost"]
+    assert pairs.dbh_within_error[:18].tolist() == (pairs.dbh_difference_cm[:18] < 1).tolist()
+    assert figures["alignment"]["shift_m"] == pytest.approx([7, 0], abs=1e-3)
+    assert figures["growth"]["dbh"]["mean"] == pytest.approx(np.delete(growth, [lost, new]).mean())
+    volume = figures["growth"]["volume"]
+    assert [volume[name] for name in ("of_pairs_m3", "new_m3", "lost_m3")] == pytest.approx([1.8, 1.1, 1])
+
+
+def test_swapped_axes_and_a_wrong_unit_are_named(command, result, tmp_path):
+    table = pd.DataFrame({"x": TREES.y, "y": TREES.x, "dbh": 10 * TREES.dbh_cm}).round(2)
+    table.to_csv(tmp_path / "field.csv", index=False)
+    words = ("match", result, tmp_path / "field.csv", "-o", tmp_path / "out")
+    refused = command(*words)
+    assert refused.status == 2 and "--mirror" in refused.errors[0] and not (tmp_path / "out").exists()
+    assert "name it dbh_mm" in command(*words, "--mirror").err
+    assert outputs(tmp_path / "out")[1]["paired"] == 20
+
+
+def test_trees_that_the_tally_could_not_have_had_do_not_count_against_the_scan(command, tmp_path):
+    TREES.rename(columns={"tree_id": "tag"}).round(2).to_csv(tmp_path / "field.csv", index=False)
+    more = pd.DataFrame({"tree_id": [21, 22, 23], "x": [40, 0, 2], "y": [0, 1, -1], "dbh_cm": [30, 4, 30]})
+    result = result_folder(tmp_path / "result", pd.concat([TREES, more]))
+    command("match", result / "trees.csv", tmp_path / "field.csv", "-o", tmp_path / "out")
+    pairs, figures = outputs(tmp_path / "out")
+    assert pairs.status[20:].tolist() == ["outside", "too_thin", "extra"]
+    assert figures["precision"] == 20 / 21
+
+
+def test_a_results_own_report_is_never_replaced(command, result):
+    done = command("match", result, result, "-o", result, "--overwrite")
+    assert done.status == 2 and "holds a result" in done.errors[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "position", "dbh", "height"),
+    [
+        (
+            "Tree #\tX (ft)\tY (ft)\tDBH (in)\tTotal height (ft)\nA\t10\t20\t10\t50",
+            3.048 + 6.096j,
+            25.4,
+            15.24,
+        ),
+        ("ref,dist,bearing,crown diameter,Diameter at breast height\nA,5,90,4,30", 5, 30, math.nan),
+        ("id,x,y,z,field_dbh_cm,dbh_quality,height_m\nA,1,2,300,30,0.5,-9999", 1 + 2j, 30, math.nan),
+        ("番号,距離,方位角,胸高直径(cm),樹高(m)\nA,2,180,30,20", -2j, 30, 20),
+        ("tag;E;N;d1.3;h\nA;500003;5400004;30;20", EAST + 3 + (NORTH + 4) * 1j, 30, 20),
+    ],
+)
+def test_columns_are_known_by_their_names_and_units(result, tmp_path, text, position, dbh, height):
+    (tmp_path / "field.txt").write_text(text + "\n", encoding="utf-8")
+    field = read_field_table(tmp_path / "field.txt", read_result(result).cloud)
+    assert field.position[0] == pytest.approx(position, abs=1e-4)
+    assert field.table.iloc[0].tolist() == pytest.approx(["A", dbh, height], nan_ok=True)
+
+
+def test_degrees_become_metres_on_the_scans_map_or_beside_it(result, tmp_path):
+    lon, lat = Transformer.from_crs(32632, 4326, always_xy=True).transform(
+        [EAST, EAST + 30], [NORTH, NORTH + 40]
+    )
+    pd.DataFrame({"lat": lat, "lon": lon}).to_csv(tmp_path / "gps.csv", index=False)
+    local = result_folder(tmp_path / "local", crs=None)
+    with collect_warnings():
+        mapped, apart = (
+            read_field_table(tmp_path / "gps.csv", read_result(own).cloud) for own in (result, local)
+        )
+    assert mapped.position - complex(EAST, NORTH) == pytest.approx([0, 30 + 40j], abs=1e-3)
+    assert abs(np.diff(apart.position)) == pytest.approx(50, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("id,dbh\n1,30", "no columns x and y"),
+        ("x,y,dbh 2020,dbh 2024\n1,2,30,32", "could be the dbh"),
+        ("x,y\n9.00001,48.1\n9.0002,48.1001", "seem to be degrees"),
+    ],
+)
+def test_a_table_that_could_be_misread_is_refused(result, tmp_path, text, message):
+    (tmp_path / "field.csv").write_text(text + "\n")
+    with pytest.raises(UserError, match=message):
+        read_field_table(tmp_path / "field.csv", read_result(result).cloud)
