@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
-from scipy.ndimage import map_coordinates
+from scipy.ndimage import gaussian_filter, map_coordinates
 
 from forestseg.simulate.shapes import Array
 
@@ -61,4 +61,16 @@ def shape_land(random: Generator, size: float, paved: bool) -> Land:
         2j * math.pi * axis[:, None] / _WAVELENGTHS * np.stack([np.cos(turn), np.sin(turn)])[:, None]
     )
     z += ((waves[0] * amplitude * np.exp(1j * phase)) @ waves[1].T).real
+    if not paved and random.random() < 0.6:
+        z += _litter(random, z.shape)
     return Land(size, z.astype(np.float32))
+
+
+def _litter(random: Generator, shape: tuple[int, ...]) -> Array:
+    """The lumps of leaves, moss and stones on a forest floor, rougher in some patches than in others."""
+    lumps, patches = (
+        gaussian_filter(random.normal(size=shape), cells) for cells in (random.uniform(0.3, 1.5), 15)
+    )
+    return (
+        random.uniform(0.008, 0.04) * lumps / lumps.std() * np.exp(0.4 * patches / patches.std()).clip(max=2)
+    )
