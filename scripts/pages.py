@@ -1,4 +1,4 @@
-"""The tables of docs/measurements.md that scripts write: each stands between `<!-- table NAME -->` and `<!-- end -->`."""
+"""The tables that scripts write into the manual, each between `<!-- table NAME -->` and `<!-- end -->`."""
 
 import json
 import re

@@ -1,11 +1,15 @@
 """Fixtures and settings for every test."""
 
+from copy import deepcopy
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-import torch
 from hypothesis import HealthCheck, settings
+
+from forestseg.cli.process import tune_process
+
+tune_process()  # As the command does, and like it before PyTorch is imported.
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
@@ -28,10 +32,39 @@ def shared_data():
     return SHARED_DATA
 
 
-@pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
-def device(request):
-    """Each device that this machine has."""
-    return torch.device(request.param)
+def pytest_generate_tests(metafunc):
+    """A test that takes `device` runs on each device that this machine has."""
+    import torch
+
+    if "device" in metafunc.fixturenames:
+        names = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
+        metafunc.parametrize("device", [torch.device(name) for name in names], ids=names)
+
+
+def pytest_collection_modifyitems(items):
+    """The many short files go last, so that parallel workers end together."""
+    items.sort(key=lambda item: item.nodeid.startswith(("tests/io/", "tests/metrics/", "tests/ops/")))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compose_each_config_once():
+    """Hydra takes a quarter of a second, and hundreds of tests give it the same few words."""
+    from forestseg.config import compose
+
+    load, loaded = compose.load_configuration, {}
+
+    def remembered(loader, name, words, mode):
+        places = tuple((place.provider, place.path) for place in loader.get_search_path().get_path())
+        if "user" in dict(places):  # A test may change the files of its own folder.
+            return load(loader, name, words, mode)
+        key = (places, name, tuple(words), mode)
+        if key not in loaded:
+            loaded[key] = load(loader, name, words, mode)
+        return deepcopy(loaded[key])
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(compose, "load_configuration", remembered)
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -18,6 +18,8 @@ import pytest
 
 import forestseg
 from forestseg.cli.main import COMMANDS, parse
+from forestseg.io import write_points
+from forestseg.simulate import TreeSpec, simulate_plot
 from tests.options import STAGE_GROUPS, options
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -40,10 +42,11 @@ def command_lines(code):
 
 
 @pytest.fixture(scope="module")
-def readers_files(plot_file, tmp_path_factory):
+def readers_files(tmp_path_factory):
     folder = tmp_path_factory.mktemp("reader")
-    shutil.copy(plot_file, folder / "plot.laz")
-    cloud = forestseg.read(plot_file)
+    trees = [TreeSpec("conifer", x, 1.8, dbh=0.2, height=5.0, crown_radius=0.7) for x in (0.9, 2.8)]
+    cloud = simulate_plot("conifer", size=3.7, trees=trees, shrubs=0, spacing=0.06).cloud
+    write_points(folder / "plot.laz", cloud)
     rows = np.c_[cloud.coordinates(), cloud.fields["ref_wood"]][cloud.fields["ref_tree"] == 1]
     np.savetxt(folder / "tree.txt", rows, "%.3f %.3f %.3f %d")
     return folder
