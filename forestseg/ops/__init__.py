@@ -10,6 +10,7 @@ from forestseg.ops.graphs.paths import Paths, breadth_first, shortest_paths, sub
 from forestseg.ops.graphs.watershed import watershed
 from forestseg.ops.grids.filters import closing, dilate, erode, inpaint, opening
 from forestseg.ops.grids.raster import Raster, rasterize
+from forestseg.ops.grids.traversal import VoxelGrid, path_lengths
 from forestseg.ops.segment import segment_max, segment_mean, segment_min, segment_sum
 from forestseg.ops.shapes.fits import Circles, Ellipses, fit_circles, fit_ellipses
 from forestseg.ops.shapes.fpfh import fpfh
@@ -30,6 +31,7 @@ __all__ = [
     "Paths",
     "Pca",
     "Raster",
+    "VoxelGrid",
     "Voxels",
     "breadth_first",
     "close_voxels",
@@ -47,6 +49,7 @@ __all__ = [
     "knn",
     "local_pca",
     "opening",
+    "path_lengths",
     "point_spacing",
     "radius_search",
     "rasterize",

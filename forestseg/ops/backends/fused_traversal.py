@@ -1,0 +1,75 @@
+"""The voxel traversal of `backend=auto` on the CPU: Amanatides and Woo's walk, compiled by Numba."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+
+import numba
+import numpy as np
+import torch
+from torch import Tensor
+
+_BYTES_FOR_THREADS = 320 << 20  # each thread adds to a grid of its own
+_BLOCK = 4096  # segments that a thread takes in turn: neighbours in a scan cross the same voxels
+
+
+def path_lengths(start: Tensor, end: Tensor, weights: Tensor, shape: tuple[int, int, int]) -> Tensor:
+    """(X · Y · Z, C) float64 sums of weight · length, for float32 segments given in voxel edges."""
+    size = (math.prod(shape), weights.shape[1])
+    threads = max(min(torch.get_num_threads(), _BYTES_FOR_THREADS // (8 * math.prod(size))), 1)
+    arrays = [values.detach().contiguous().numpy() for values in (start, end, weights)]
+    totals = [np.zeros(size) for _ in range(threads)]
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(lambda own: _walk(*arrays, shape, own, threads, totals[own]), range(threads)))
+    while len(totals) > 1:
+        totals[0] += totals.pop()
+    return torch.from_numpy(totals[0])
+
+
+def _walk_in_python(
+    start: np.ndarray,
+    end: np.ndarray,
+    weights: np.ndarray,
+    shape: tuple[int, int, int],
+    thread: int,
+    threads: int,
+    total: np.ndarray,
+) -> None:
+    strides = (shape[1] * shape[2], shape[2], 1)
+    run, due, pace, jump = np.empty(3), np.empty(3), np.empty(3), np.empty(3, np.int64)
+    for block in range(thread * _BLOCK, len(start), threads * _BLOCK):
+        for row in range(block, min(block + _BLOCK, len(start))):
+            here, leave, squared = 0.0, 1.0, 0.0
+            for axis in range(3):
+                run[axis] = (float(end[row, axis]) - start[row, axis]) or 1e-20
+                squared += run[axis] ** 2
+                near, far = -start[row, axis] / run[axis], (shape[axis] - start[row, axis]) / run[axis]
+                here, leave = max(here, min(near, far)), min(leave, max(near, far))
+            if not here < leave:
+                continue
+            length, voxel = math.sqrt(squared), 0
+            for axis in range(3):
+                cell = min(max(int(start[row, axis] + here * run[axis]), 0), shape[axis] - 1)
+                voxel += cell * strides[axis]
+                due[axis] = (cell + (run[axis] > 0) - start[row, axis]) / run[axis] * length
+                pace[axis] = length / abs(run[axis])
+                jump[axis] = strides[axis] if run[axis] > 0 else -strides[axis]
+            # Rounding must not carry the walk over the last face, and out of the grid.
+            here, leave = here * length, leave * length - 1e-7
+            due_x, due_y, due_z = due[0], due[1], due[2]
+            while here < leave and 0 <= voxel < len(total):
+                until = min(due_x, due_y, due_z, leave)
+                for channel in range(weights.shape[1]):
+                    total[np.uint64(voxel), channel] += (until - here) * weights[row, channel]
+                here = until
+                if due_z == until:
+                    voxel, due_z = voxel + jump[2], due_z + pace[2]
+                elif due_y == until:
+                    voxel, due_y = voxel + jump[1], due_y + pace[1]
+                else:
+                    voxel, due_x = voxel + jump[0], due_x + pace[0]
+
+
+try:
+    _walk = numba.njit(nogil=True, error_model="numpy", cache=True)(_walk_in_python)
+except RuntimeError:  # No folder can hold the cache.
+    _walk = numba.njit(nogil=True, error_model="numpy")(_walk_in_python)
