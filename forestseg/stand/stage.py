@@ -2,19 +2,32 @@
 
 import math
 
+import torch
+from torch import Tensor
+
+from forestseg.ops.grids.raster import Raster
 from forestseg.stages import Found, State
+from forestseg.stand.adaptive import AdaptiveStand
+from forestseg.stand.cells import scanned_share, values_at
+from forestseg.stand.matter import not_leaf
 from forestseg.stand.products import leaf_profile
+from forestseg.stand.rays.findings import TOO_UNSEEN, area_of_points
 from forestseg.stand.voxels import CM2_PER_M2, VoxelStand
+
+_DOUBTFUL_TREE = 0.4  # of the column of space in which a tree stands is unseen
 
 
 def model_stand(state: State) -> Found:
     """Gives the method's tables, rasters and figures, and each tree's `leaf_area_m2`."""
     if state.sparse:
         return Found()
-    method, plot = state.methods["stand"], state.plot
+    method, plot, wood = state.methods["stand"], state.plot, not_leaf(state)[state.plot_rows]
     # A point adds to its tree's leaf area in one tile only.
     tree = state.of_plot("tree_id").long() * state.in_core(*plot.cloud.xyz.T[:2]) - 1
-    model = method(plot, state.of_plot("wood").bool(), tree, state.tree_count)
+    if "unseen" in state.rasters:
+        model = method.model(plot, wood, tree, state.tree_count, area_of_points(state)[state.plot_rows])
+    else:
+        model = method(plot, wood, tree, state.tree_count)
     sums = {}
     if isinstance(method, VoxelStand):
         voxels = model.tables["voxels"]
@@ -31,15 +44,47 @@ def model_stand(state: State) -> Found:
 
 
 def sum_up_leaves(state: State) -> Found:
-    """Gives the leaf profile, and the figures that no tile can give alone."""
-    tables, figures = {}, {}
-    for name, raster in (("lai", "lai"), ("open_space_m", "open_space")):
-        if raster in state.rasters and math.isnan(state.figures.get(name, math.nan)):
-            figures[name] = float(state.rasters[raster].values.nanmean())
-    if (layers := state.sums.get("leaf_layers")) is not None:
-        space, step = state.rasters["open_space"], state.methods["stand"].profile_step
-        heights = (layers.new_ones(len(layers)).cumsum(0) - 0.5) * step
-        ground_area = int(space.values.isfinite().sum()) * space.cell**2
-        tables["leaf_profile"] = leaf_profile(heights, layers, step, ground_area)
-        figures["leaf_area_m2"] = float(layers.sum())
-    return Found(tables=tables, figures=figures)
+    """Gives the leaf profile, the maps as far as they are known, and the figures that no tile can give alone."""
+    maps = (("lai", "lai"), ("open_space_m", "open_space"))
+    figures = {
+        name: float(state.rasters[raster].values.nanmean())
+        for name, raster in maps
+        if raster in state.rasters and math.isnan(state.figures.get(name, math.nan))
+    }
+    if (layers := state.sums.get("leaf_layers")) is None:
+        return Found(figures=figures)
+    method, lai, measured = state.methods["stand"], state.rasters["lai"], "unseen" in state.rasters
+    figures["leaf_area_m2"], rasters, columns = float(layers.sum()), {}, {}
+    covered = state.rasters["open_space"].values.isfinite().float()
+    if isinstance(method, AdaptiveStand):
+        covered = scanned_share(state.rasters["canopy"], lai)
+        if measured:
+            covered *= values_at(state.rasters["unseen"], lai.centres()).view_as(covered) <= TOO_UNSEEN
+        rasters["lai"] = _over_scanned_area(lai, covered)
+    ground_area = float(covered.sum()) * lai.cell**2 or math.nan
+    if "lai" in rasters:
+        figures["lai"] = figures["leaf_area_m2"] / ground_area
+    heights = (layers.new_ones(len(layers)).cumsum(0) - 0.5) * method.profile_step
+    profile = leaf_profile(heights, layers, method.profile_step, ground_area)
+    if measured:
+        rasters["open_space"] = state.rasters["_seen_empty"]
+        figures["open_space_m"] = float(rasters["open_space"].values.nanmean())
+        if math.isnan(ground_area):
+            figures["leaf_area_m2"] = math.nan
+        for name, values in state.tables["_layers"].items():
+            profile[name] = torch.cat([values, torch.full_like(layers, math.nan)])[: len(profile["height_m"])]
+        columns = _doubt_unseen_trees(state)
+    else:
+        figures |= {"lai_is_index": 1, "unseen_share": math.nan, "leaf_angle_deg": math.nan}
+    return Found(columns=columns, tables={"leaf_profile": profile}, rasters=rasters, figures=figures)
+
+
+def _over_scanned_area(lai: Raster, covered: Tensor) -> Raster:
+    """A cell that the edge cuts has its leaves over its scanned part, or no value if that is under half."""
+    return lai.with_values((lai.values.nan_to_num(0.0) / covered).masked_fill_(covered < 0.5, torch.nan))
+
+
+def _doubt_unseen_trees(state: State) -> dict[str, Tensor]:
+    unseen = values_at(state.rasters["unseen"], torch.stack([state.columns["x"], state.columns["y"]], 1))
+    area = state.columns["leaf_area_m2"].masked_fill(unseen > TOO_UNSEEN, torch.nan)
+    return {"leaf_area_m2": area, "flag.crown_unseen": unseen > _DOUBTFUL_TREE}

@@ -7,6 +7,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -44,7 +45,7 @@ class VoxelStand(ABC):
     stem_voxels: int = 4
 
     def __post_init__(self) -> None:
-        settings = dict(vars(self))
+        settings = self._sizes()
         heights = settings.pop("stem_heights")
         if isinstance(heights, str) or not isinstance(heights, Sequence):
             raise UserError(f"stand.stem_heights must be a list, such as [1.3,5], but is {heights!r}.")
@@ -53,6 +54,10 @@ class VoxelStand(ABC):
         if settings.get("min_height") == 0:
             del settings["min_height"]
         require_positive("stand", **settings)
+
+    def _sizes(self) -> dict[str, Any]:
+        """The settings that must be above 0."""
+        return dict(vars(self))
 
     def size_for(self, spacing: float) -> float:
         """The edge of the voxels for a cloud of this point spacing."""
@@ -63,12 +68,22 @@ class VoxelStand(ABC):
         """(V,) m² of leaf in each voxel, or None if the cloud is too sparse to tell."""
 
     def __call__(self, plot: Plot, wood: Tensor, tree: Tensor, count: int) -> StandModel:
+        return self.model(plot, wood, tree, count)
+
+    def model(
+        self, plot: Plot, wood: Tensor, tree: Tensor, count: int, measured: Tensor | None = None
+    ) -> StandModel:
+        """As a `StandModeller`. The (N,) m² of leaf `measured` for each point stand in for `leaf_area`."""
         standing = (~plot.ground.mask).nonzero()[:, 0]
         voxels = voxelize(plot.cloud.xyz[standing], self.size_for(plot.spacing))
         wood, tree = wood[standing], tree[standing]
+        measured = None if measured is None else measured[standing]
         del standing
         model = label_voxels(voxels, wood, tree, plot.ground.terrain, self.min_points)
-        area = self.leaf_area(model, plot.spacing)
+        if measured is None:
+            area = self.leaf_area(model, plot.spacing)
+        else:
+            area = segment_sum(measured, voxels.inverse, len(voxels))
         known = 1.0 if area is not None else math.nan
         area = torch.full_like(model.height, math.nan) if area is None else area
 

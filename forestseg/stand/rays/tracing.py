@@ -1,0 +1,157 @@
+"""The stages that rebuild each scan's grid of beams, and follow the beams that have a return."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from forestseg.errors import warn
+from forestseg.ops.grids.traversal import VoxelGrid
+from forestseg.ops.segment import segment_sum
+from forestseg.ops.spatial.spacing import scramble
+from forestseg.scene import GROUND
+from forestseg.stages import Found, State
+from forestseg.stages.state import rows_of
+from forestseg.stand.matter import leaf_and_wood
+from forestseg.stand.rays import projection, tally
+from forestseg.stand.rays.lost_beams import range_limit, seen_ground
+from forestseg.stand.rays.method import Beams, RayStand
+from forestseg.stand.rays.scan_grid import ScanGrid, fit_scan_grid, in_sample
+from forestseg.stand.rays.space import lay_grid
+
+AS_INDEX = "The LAI and the leaf areas are therefore only an index."
+
+_PIXELS = 24_000_000  # in the images of all scans together
+_BLIND = 4.0  # a scanner further than this from the scanned area stands outside it
+_NORMALS, _NORMAL_POINTS, _NORMAL_BLOCK = 60_000, 2_000_000, 1.0
+
+
+def sample_beams(state: State) -> Found:
+    """Gives the table `_beam_sample`, from which the grids are rebuilt, and the raster `_seen_ground`."""
+    method, cloud = state.methods["stand"], state.cloud
+    if not _has_beams(state) or method.trajectory is not None or cloud.scanners is None:
+        return Found()
+    origin, share, scan = method.beams(cloud)
+    rows = rows_of((share == 1) & in_sample(cloud.xyz - origin, state.total_points / len(cloud.scanners)))
+    sample = dict(zip("xyz", cloud.xyz[rows].unbind(1), strict=True))
+    ground = seen_ground(cloud.xyz[state.fields["classification"] == GROUND])
+    return Found(tables={"_beam_sample": sample | {"scan": scan[rows]}}, rasters={"_seen_ground": ground})
+
+
+def plan_beams(state: State) -> Found:
+    """Gives the sums `_beam_grid` and, for scanners that stood still, `_scan_grids` and `_scan_ranges`."""
+    if not _has_beams(state):
+        return Found()
+    method, sums = state.methods["stand"], {}
+    if method.trajectory is not None:
+        scanners = state.cloud.local_coordinates(method.trajectory.position)
+    else:
+        sums = _fit_scans(state)
+        assert state.cloud.scanners is not None
+        scanners = state.cloud.scanners[sums["_scan_grids"][:, 0].isfinite()]
+    if not len(scanners):
+        return Found()
+    grid = lay_grid(method, state.rasters["canopy"], state.rasters["_ground"], scanners)
+    if grid is None:
+        warn(f"No point lies within stand.reach={method.reach:g} m of a scanner. {AS_INDEX}")
+        return Found()
+    return Found(sums=sums | {"_beam_grid": tally.pack_grid(grid, scanners.device)})
+
+
+def trace_returns(state: State) -> Found:
+    """Gives the sums `_beams.*`, of the beams whose returns lie in this tile."""
+    if "_beam_grid" not in state.sums:
+        return Found()
+    xyz, grid = state.cloud.xyz, tally.unpack_grid(state.sums["_beam_grid"])
+    beams, core = usable_beams(state), state.in_core(*xyz.T[:2])
+    leaf, wood = leaf_and_wood(state, state.methods["stand"].min_height)
+    on_ground = state.fields["classification"] == GROUND
+    sums = {"normals": _leaf_normals(state, beams, leaf, core)}
+    for rows in rows_of(core & (beams.share > 0)).split(tally.BATCH):
+        batch = Beams(*(values.index_select(0, rows) for values in beams))
+        found = _tally(xyz.index_select(0, rows), batch, leaf[rows], wood[rows], on_ground[rows], grid)
+        for scan, angles in scan_grids(state).items():
+            own = rows_of(batch.scan == scan)
+            pixels = angles.pixels(xyz[rows[own]] - batch.origin[own])
+            image = sums.get(name := f"image.{scan}")
+            sums[name] = xyz.new_zeros(angles.shape) if image is None else image
+            sums[name].view(-1).index_add_(0, pixels, batch.share[own])
+        sums |= {name: sums[name].add_(values) if name in sums else values for name, values in found.items()}
+    return Found(sums={f"_beams.{name}": values for name, values in sums.items()})
+
+
+def scan_grids(state: State) -> dict[int, ScanGrid]:
+    """The grid of each scan that is used; none along a trajectory."""
+    packed = state.sums.get("_scan_grids", ())
+    rows = (row.tolist() for row in packed)
+    return {scan: ScanGrid(*row) for scan, row in enumerate(rows) if math.isfinite(row[0])}
+
+
+def usable_beams(state: State) -> Beams:
+    """The beams of the cloud, with no share for those of a scan that is left out."""
+    beams: Beams = state.methods["stand"].beams(state.cloud)
+    if "_scan_grids" in state.sums:
+        beams.share.mul_(state.sums["_scan_grids"][:, 0].isfinite()[beams.scan])
+    return beams
+
+
+def _has_beams(state: State) -> bool:
+    method = state.methods["stand"]
+    return isinstance(method, RayStand) and method.has_beams(state.cloud) and not state.sparse
+
+
+def _fit_scans(state: State) -> dict[str, Tensor]:
+    """A row of NaN is a scan that cannot be used."""
+    scanners, sample, canopy = state.cloud.scanners, state.tables["_beam_sample"], state.rasters["canopy"]
+    assert scanners is not None
+    xyz = torch.stack([sample[axis] for axis in "xyz"], 1)
+    scanned = canopy.centres()[canopy.values.reshape(-1).isfinite()]
+    grids = scanners.new_full((len(scanners), len(ScanGrid._fields)), torch.nan, dtype=torch.float64)
+    ranges, left_out = scanners.new_full((len(scanners),), torch.inf), dict[str, list[int]]()
+    for scan, scanner in enumerate(scanners):
+        offsets = xyz[sample["scan"] == scan] - scanner
+        if not bool(((scanned - scanner[:2]).norm(dim=1) < _BLIND).any()):
+            fault = "the scanner stands outside the cloud, which was thus cropped, or its position is wrong"
+        elif (grid := fit_scan_grid(offsets)) is None:
+            fault = "the returns lie on no grid of angles, so they were thinned, or the position is wrong"
+        else:
+            block = math.ceil(math.sqrt(math.prod(grid.shape) * len(scanners) / _PIXELS))
+            grids[scan], ranges[scan] = grids.new_tensor(grid._replace(block=block)), range_limit(offsets)
+            continue
+        left_out.setdefault(fault, []).append(scan)
+    outcome = "The other scans measure the leaf area." if bool(grids.isfinite().any()) else AS_INDEX
+    for fault, scans in left_out.items():
+        warn(f"The beams of {name_scans(scans)} cannot be followed: {fault}. {outcome}")
+    return {"_scan_grids": grids, "_scan_ranges": ranges}
+
+
+def name_scans(scans: list[int]) -> str:
+    """By their `scan_id`."""
+    return f"scan{'s' * (len(scans) > 1)} {', '.join(map(str, scans))}"
+
+
+def _tally(
+    xyz: Tensor, beams: Beams, leaf: Tensor, wood: Tensor, on_ground: Tensor, grid: VoxelGrid
+) -> dict[str, Tensor]:
+    origin, share, cosine = beams.origin, beams.share, tally.cosines(beams.origin, xyz)
+    leaves = rows_of(leaf)
+    counted = (share[leaves] * (grid.index(xyz[leaves]) >= 0)).double()
+    return {
+        "paths": tally.free_paths(origin, xyz, share, grid),
+        "hits": torch.stack([tally.hits(xyz[own], share[own], grid) for own in (leaves, rows_of(wood))]),
+        "leaf_zeniths": segment_sum(counted, projection.zenith_bins(cosine[leaves]), projection.ZENITH_BINS),
+        "returns": tally.by_ring(cosine, share),
+        "on_ground": tally.by_ring(cosine[on_ground], share[on_ground]),
+    }
+
+
+def _leaf_normals(state: State, beams: Beams, leaf: Tensor, core: Tensor) -> Tensor:
+    """`projection.by_normals` of a sample that depends on position alone, and so not on the tiles."""
+    rows = rows_of(leaf & (beams.share > 0))
+    x, y, z = (state.cloud.xyz[rows] / _NORMAL_BLOCK).floor_().long().unbind(1)
+    rows = rows[scramble((x << 40) + (y << 20) + z) < _NORMAL_POINTS / state.total_points]
+    xyz = state.cloud.xyz[rows]
+    lot = scramble(xyz.view(torch.int32).long().sum(1))
+    query = rows_of(core[rows] & (lot < _NORMALS / min(state.total_points, _NORMAL_POINTS)))
+    return projection.by_normals(xyz, normalize(xyz - beams.origin[rows], dim=1), query)
