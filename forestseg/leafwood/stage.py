@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from forestseg.errors import warn
+from forestseg.leafwood.bare import AllWood
 from forestseg.ops.segment import segment_mean
 from forestseg.scene import OTHER_VEGETATION
 from forestseg.stages import Found, State
@@ -49,6 +50,8 @@ def label_lone_tree(state: State) -> Found:
 
 def doubt_bare_trees(state: State) -> Found:
     """Warn if many trees show no leaves."""
+    if isinstance(state.methods.leafwood, AllWood):
+        return Found()
     if int((state.columns["_wood_share"] > _BARE_WOOD).sum()) > _BARE_TREES * state.tree_count:
         warn(
             "Many of the trees show next to no leaves. If they are in leaf, their crowns are too sparsely "

@@ -11,11 +11,10 @@ from forestseg.cloud import PointCloud
 from forestseg.config.build import build
 from forestseg.config.compose import compose
 from forestseg.errors import UserError
-from forestseg.measure.branches.hollows import fill_hollows
 from forestseg.measure.branches.itakura import ItakuraBranches, in_crown
 from forestseg.measure.branches.skeleton import SkeletonBranches
 from forestseg.ops.grids.raster import Raster
-from forestseg.ops.spatial.voxels import voxelize, voxelize_cells
+from forestseg.ops.spatial.voxels import voxelize_cells
 from forestseg.scene import Stems, Trees
 from forestseg.simulate import TreeSpec, grow_tree, sample
 from scripts.branch_accuracy import as_trees, match, summarise, true_wood
@@ -130,22 +129,12 @@ def test_bark_too_sparse_to_hold_together_is_no_branch_where_the_stem_was_measur
     stem = stem[np.random.default_rng(0).random(len(stem)) < 0.04]
     tree = np.concatenate([stem, tube((2.5 * math.tan(lean), 0.4, 2.5), 80, 90, 1.5, 0.01)])
     sections = [(1, z * math.tan(lean), 0, z, 80) for z in np.arange(0.5, 5, 0.5).tolist()]
-    assert len(SkeletonBranches()(*inputs(tree)).table["length_m"]) > 10
     arguments = inputs(tree, sections=sections)
     with cuda_standin():
         found = SkeletonBranches()(*arguments)
     assert found.table["inclination_deg"].tolist() == pytest.approx([80], abs=2)
     assert found.table["length_m"].tolist() == pytest.approx([1.5], abs=0.1)
     assert not found.branch_id[: len(stem)].any()
-
-
-def test_filling_gives_a_pipe_its_volume_and_leaves_a_whorl_open():
-    pipe = voxelize(torch.tensor(tube((0, 0, 0.001), 0, 0, 0.99, 0.5)), 0.025)
-    assert len(fill_hollows(pipe, 4)) * 0.025**3 == pytest.approx(math.pi * 0.5125**2, rel=0.03)
-    assert len(fill_hollows(pipe, 0.1)) < 1.2 * len(pipe)
-    whorl = np.concatenate([POLE, *(tube((0, 0, 2.01), 90, turn, 1, 0.005) for turn in range(20, 360, 72))])
-    voxels = voxelize(torch.tensor(whorl), 0.03)
-    assert len(fill_hollows(voxels, 4)) == len(voxels)
 
 
 @pytest.mark.parametrize("method", METHODS)

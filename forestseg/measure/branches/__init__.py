@@ -1,1 +1,1 @@
-"""Branches from the thinned wood of each tree."""
+"""The branches of each tree: from the skeleton of its cylinders, or from its thinned wood."""

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from forestseg.cylinders.lineage import renumber
 from forestseg.errors import UserError, require_positive
-from forestseg.measure.branches.wood import describe, label_points, renumber, voxelize_wood
+from forestseg.measure.branches.wood import describe, label_points, voxelize_wood
 from forestseg.ops.graphs.components import connected_components
 from forestseg.ops.segment import segment_argmax, segment_count, segment_max, segment_mean, segment_sum
 from forestseg.ops.spatial.neighbours import knn

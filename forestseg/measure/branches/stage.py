@@ -1,12 +1,19 @@
 """The stage that finds branches."""
 
+from forestseg.measure.branches.skeleton import SkeletonBranches
 from forestseg.ops.segment import segment_count
 from forestseg.stages import Found, State
 
 
 def find_branches(state: State) -> Found:
     """Gives `branch_id`, the table `branches`, and their number on each tree."""
-    found = state.methods["branches"](state.trees, state.of_trees("wood").bool(), state.handed_on["stems"])
+    method, stems = state.methods["branches"], state.handed_on["stems"]
+    if not isinstance(method, SkeletonBranches):
+        found = method(state.trees, state.of_trees("wood").bool(), stems)
+    elif "cylinders" in state.handed_on:
+        found = method.of_cylinders(state.handed_on["cylinders"])
+    else:
+        found = method(state.trees, state.of_trees("wood_probability"), stems)
     return Found(
         {"branch_id": found.branch_id.int()},
         state.tree_rows,

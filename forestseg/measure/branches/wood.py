@@ -1,4 +1,4 @@
-"""What both branch finders start from and end with: the wood's voxels, and the table of branches."""
+"""The wood's voxels for thinning, and the table of branches."""
 
 from dataclasses import dataclass
 
@@ -68,10 +68,3 @@ def label_points(wood: WoodVoxels, branch: Tensor, table: Table) -> Branches:
     branch_id = wood.rows.new_zeros(wood.points).index_copy_(0, wood.rows, (branch + 1)[wood.voxels.inverse])
     points = segment_sum(wood.voxels.counts, branch + 1, len(table["branch_id"]) + 1)[1:]
     return Branches(branch_id, table | {"points": points})
-
-
-def renumber(keep: Tensor) -> Tensor:
-    """(N + 1,) the place of each kept item among the kept, or -1. The extra entry maps -1 to -1."""
-    return torch.cat(
-        [(keep.cumsum(0) - 1).masked_fill_(~keep, -1), keep.new_full((1,), -1, dtype=torch.int64)]
-    )

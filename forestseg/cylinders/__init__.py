@@ -1,0 +1,1 @@
+"""Every tree as connected cylinders: its skeleton, wood volume, biomass and carbon."""

@@ -1,0 +1,80 @@
+"""Split a skeleton into axes: chains that run on through forks, each from its base to one tip."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from forestseg.cylinders.lineage import best_child, nearest_marked, or_self
+from forestseg.cylinders.skeleton import Skeleton
+from forestseg.ops.graphs.paths import subtree_sum
+from forestseg.ops.segment import segment_count
+
+_LOOK = 2  # directions are taken over 2² nodes
+_STRAIGHTNESS = 3.0  # a turn of 45° must carry 2.4 times the wood to be taken for the way on
+_LEAST_COSINE_AT_GAP = 0.5
+_STEM_SHARE = 0.15  # what carries this much of its tree is stem: it runs on across any gap
+_UPRIGHTNESS = 2.0  # and a level limb must carry 7 times the wood of an upright leader to lead it away
+
+
+@dataclass(frozen=True)
+class Axes:
+    """The axes of K nodes.
+
+    Attributes:
+        before, after: (K,) the neighbours of each node on its own axis, or -1.
+        base: (K,) the first node of its axis.
+        carried: (K,) int64 voxels of the node and of all that grows from it.
+    """
+
+    before: Tensor
+    after: Tensor
+    base: Tensor
+    carried: Tensor
+
+    def smoothed(self, xyz: Tensor, rounds: int, fixed: Tensor | None = None) -> Tensor:
+        """The (K, 3) positions, evened out along each axis. Its ends stay, and so does what is `fixed`."""
+        moves = (self.before >= 0) & (self.after >= 0)
+        moves = (moves if fixed is None else moves & ~fixed)[:, None]
+        for _ in range(rounds):
+            xyz = torch.where(moves, (xyz[self.before] + 2 * xyz + xyz[self.after]) / 4, xyz)
+        return xyz
+
+    def directions(self, xyz: Tensor, parent: Tensor) -> Tensor:
+        """(K, 3) unit vectors towards the tip; upwards for a node that is alone in its tree."""
+        behind = torch.where((self.before < 0) & (self.after < 0), parent, self.before)
+        chord = xyz[or_self(self.after)] - xyz[or_self(behind)]
+        return normalize(chord + chord.new_tensor([0, 0, 1e-6]), dim=1)
+
+
+def trace_axes(skeleton: Skeleton, max_gap: float) -> Axes:
+    """At each fork, go on along the child that is straightest and carries the most wood.
+
+    Args:
+        max_gap: the longest gap, in metres, that a branch runs on across.
+    """
+    xyz, parent, count = skeleton.xyz, skeleton.parent, len(skeleton)
+    up = or_self(parent)
+    mass = segment_count(skeleton.node + 1, count + 1)[1:]
+    carried = subtree_sum(parent, mass)
+    behind = xyz[up] - xyz[_far(up)[up]]
+    ahead = xyz[_far(or_self(best_child(parent, carried)))] - xyz[up]
+    cosine = torch.cosine_similarity(behind, ahead, dim=1)
+
+    on_stem = skeleton.along.isfinite()
+    root = nearest_marked(parent, parent < 0)
+    major = on_stem | (carried >= _STEM_SHARE * carried[root])
+    bridged = (skeleton.gap <= max_gap) & (cosine >= _LEAST_COSINE_AT_GAP)
+    may_follow = (skeleton.gap == 0) | major | bridged
+    rise = normalize(ahead, dim=1)[:, 2] * major[up]
+    score = carried * (_STRAIGHTNESS * cosine + _UPRIGHTNESS * rise).exp()
+    after = best_child(parent.masked_fill(~may_follow, -1), score.masked_fill(on_stem, torch.inf))
+    before = parent.masked_fill(after[up] != torch.arange(count, device=xyz.device), -1)
+    return Axes(before, after, nearest_marked(before, before < 0), carried)
+
+
+def _far(pointer: Tensor) -> Tensor:
+    for _ in range(_LOOK):
+        pointer = pointer[pointer]
+    return pointer

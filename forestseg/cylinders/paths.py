@@ -1,0 +1,121 @@
+"""The cheapest way from the foot of each tree to all its wood, across gaps and through foliage."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from forestseg.cylinders.lineage import nearest_marked, or_self, path_sum
+from forestseg.cylinders.voxels import WoodVoxels
+from forestseg.ops.graphs.components import connected_components
+from forestseg.ops.graphs.paths import shortest_paths, subtree_max
+from forestseg.ops.segment import segment_any, segment_argmin
+from forestseg.ops.spatial.neighbours import Neighbours, knn
+from forestseg.ops.spatial.voxels import voxelize
+
+_NEIGHBOURS = 8
+_TOUCH = 1.6  # voxels; centroids this near are of one piece of wood ...
+_SPARSE_RANK, _SPARSE_TOUCH = (
+    2,
+    1.3,
+)  # ... or, where points are sparse, so many times that neighbour's distance
+_GAP_POWER = 2.5  # a longer step costs this power of its length
+_COARSE_CELLS = (5, 20)  # voxels; pieces left apart look for each other at these scales
+_LEAF_COST = 8.0  # a step through sure foliage costs this much more than one along sure wood
+_BREAK_EVEN = 0.35  # a path is worth following while its mean probability of wood is above this
+_GAP_LOSS = 0.3  # in the same coin, for each metre with no points
+
+
+@dataclass(frozen=True)
+class WoodPaths:
+    """Paths to V voxels.
+
+    Attributes:
+        parent: (V,) the voxel before, or -1 at the start of a path.
+        cost, length: (V,) of the path from the foot.
+        gap: (V,) length of the step from the parent if they do not touch, else 0.
+        wood: (V,) whether the voxel is on a path that is worth following.
+        touching: (2, E) pairs of voxels.
+    """
+
+    parent: Tensor
+    cost: Tensor
+    length: Tensor
+    gap: Tensor
+    wood: Tensor
+    touching: Tensor
+
+
+def trace_paths(voxels: WoodVoxels, start: Tensor) -> WoodPaths:
+    """Join the voxels of each tree by paths that keep to the wood, and cross a gap only where they must.
+
+    Args:
+        start: (V,) length of stem below the voxels where paths begin, and NaN for the others.
+    """
+    xyz, tree, probability, size = voxels.xyz, voxels.tree, voxels.probability, voxels.size
+    count, is_seed = len(xyz), start.isfinite()
+    free = (~is_seed).nonzero()[:, 0]
+    near = knn(xyz, _NEIGHBOURS + 1, xyz[free], tree, tree[free])
+    spacing = near.distance[:, _SPARSE_RANK].nan_to_num(posinf=0.0)
+    reach = torch.zeros_like(start).index_copy_(0, free, _SPARSE_TOUCH * spacing).clamp_(min=_TOUCH * size)
+    source, target = _pairs(near, free, count)
+    over, to = _bridges(xyz, tree, is_seed, source, target, size)
+    source, target = torch.cat([source, over]), torch.cat([target, to])
+
+    length = (xyz.index_select(0, source) - xyz.index_select(0, target)).norm(dim=1)
+    touches = length <= torch.maximum(reach[source], reach[target])
+    doubt = (1 - probability).square()
+    cost = length * (length / (_TOUCH * size)).clamp(min=1).pow(_GAP_POWER - 1)
+    cost *= 1 + _LEAF_COST / 2 * (doubt[source] + doubt[target])
+    seeds = is_seed.nonzero()[:, 0]
+    paths = shortest_paths(source, target, cost, count, seeds, start[seeds])
+
+    parent = paths.parent.masked_fill(is_seed, -1)
+    up = or_self(parent)
+    step = (xyz - xyz.index_select(0, up)).norm(dim=1)
+    gap = step * (step > torch.maximum(reach, reach[up]))
+    seen = torch.minimum(step, torch.maximum(reach, reach[up]))
+    gain = path_sum(parent, seen * (probability - _BREAK_EVEN) - _GAP_LOSS * (step - seen))
+    barren = (subtree_max(parent, gain) < gain[up]) & ~is_seed
+    wood = ~barren[nearest_marked(parent, barren)]
+    walked = path_sum(parent, torch.where(is_seed, start, step))
+    cost = torch.where(is_seed, -1, paths.distance)
+    return WoodPaths(parent, cost, walked, gap, wood, torch.stack([source[touches], target[touches]]))
+
+
+def _bridges(
+    xyz: Tensor, tree: Tensor, is_seed: Tensor, source: Tensor, target: Tensor, size: float
+) -> tuple[Tensor, Tensor]:
+    """More edges, which leave no piece of a tree apart from its seeds."""
+    count = len(xyz)
+    piece = connected_components(source, target, count)
+    # All that holds a seed is one piece with the rest of its stem.
+    piece = torch.where(segment_any(is_seed, piece, count)[piece], count + tree, piece)
+    piece = own = piece.unique(return_inverse=True)[1]
+    found = []
+    for cell in _COARSE_CELLS:
+        cells = voxelize(xyz, cell * size, piece)
+        chosen = segment_argmin((xyz - cells.centres()[cells.inverse]).norm(dim=1), cells.inverse, len(cells))
+        near = knn(xyz[chosen], _NEIGHBOURS + 1, batch=tree[chosen])
+        ends = chosen[torch.stack(_pairs(near, torch.arange(len(chosen), device=xyz.device), len(chosen)))]
+        found.append(ends[:, piece[ends[0]] != piece[ends[1]]])
+        piece = connected_components(*piece[found[-1]], count)[piece]
+    joined = segment_any(is_seed, piece, count)[piece[chosen]]
+    inner, outer = chosen[joined], chosen[~joined]
+    near = knn(xyz[inner], 1, xyz[outer], tree[inner], tree[outer])
+    closest = segment_argmin(near.distance[:, 0], piece[outer], count)
+    closest = closest[closest >= 0]
+    first, second = torch.cat([*found, torch.stack([outer[closest], inner[near.index[closest, 0]]])], 1)
+    # Each end moves to where its piece comes nearest to the other end.
+    both, other = torch.cat([first, second]), torch.cat([second, first])
+    moved = knn(xyz, 1, xyz[other], own, own[both]).index[:, 0]
+    return moved[: len(first)], moved[len(first) :]
+
+
+def _pairs(near: Neighbours, own: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Each point and each of its neighbours; two that are each other's neighbours are listed once."""
+    index, distance = near
+    farthest = distance.new_zeros(count).index_copy_(0, own, distance[:, -1])
+    listed = (index > own[:, None]) | ((distance >= farthest[index]) & (index >= 0))
+    row, column = listed.nonzero().unbind(1)
+    return own[row], index[row, column]

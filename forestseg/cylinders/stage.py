@@ -1,0 +1,48 @@
+"""The stages that model the wood of each tree, and weigh it."""
+
+import torch
+from torch import Tensor
+
+from forestseg.cylinders.model import Tracing
+from forestseg.errors import warn
+from forestseg.ops.segment import segment_any, segment_sum
+from forestseg.scene import FLAG
+from forestseg.stages import Found, State
+
+_COLUMNS = ("wood_volume_m3", "branch_volume_m3", "wood_length_m", "wood_measured_share")
+
+
+def model_wood(state: State) -> Found:
+    """Gives the table `cylinders` and each tree's wood, and hands on the `Cylinders`."""
+    method, finder, count = state.methods["cylinders"], state.methods["branches"], state.tree_count
+    tracing = finder if isinstance(finder, Tracing) else Tracing()
+    cylinders = method(state.trees, state.of_trees("wood_probability"), state.handed_on["stems"], tracing)
+    modelled = segment_any(cylinders.parent < 0, cylinders.tree, count)
+
+    def total(values: Tensor) -> Tensor:
+        return segment_sum(values.double(), cylinders.tree, count).float().masked_fill_(~modelled, torch.nan)
+
+    volume = cylinders.volume
+    share = total(volume * cylinders.measured) / total(volume)
+    values = total(volume), total(volume * (cylinders.order > 0)), total(cylinders.length), share
+    doubtful = share < getattr(method, "min_measured_share", 0)
+    return Found(
+        columns={**dict(zip(_COLUMNS, values, strict=True)), f"{FLAG}wood_inferred": doubtful},
+        tables={"cylinders": cylinders.table(tracing.branching(cylinders).branch)},
+        handed_on={"cylinders": cylinders},
+    )
+
+
+def weigh_wood(state: State) -> Found:
+    """Gives `biomass_kg` and `carbon_kg` and, if `model_wood` was left out, its columns, empty."""
+    tree_id, method = state.columns["tree_id"], state.methods["biomass"]
+    empty = torch.full_like(tree_id, torch.nan, dtype=torch.float32)
+    missing = {name: empty for name in _COLUMNS if name not in state.columns}
+    biomass = carbon = empty
+    if not missing and method is not None:
+        biomass, carbon = method(tree_id, state.columns["wood_volume_m3"])
+    elif state.tree_count and getattr(method, "wood_density", None) is not None:
+        warn(
+            "Biomass needs the wood's volume, so it stays empty: do not set leafwood=none or cylinders=none."
+        )
+    return Found(columns=missing | {"biomass_kg": biomass, "carbon_kg": carbon})

@@ -1,0 +1,55 @@
+"""The points that may be wood, pooled into voxels, and the voxels from which each tree grows."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from forestseg.cylinders.stem_line import StemLines
+from forestseg.ops.segment import segment_any, segment_argmin, segment_max
+from forestseg.ops.spatial.voxels import voxel_downsample
+from forestseg.scene import Trees
+
+_SPACINGS = 1.25  # to a voxel; wider ones fuse twigs that pass each other
+_FINEST = 0.01  # smaller ones resolve noise rather than more twigs
+_SIZE_STEP = 0.005  # so that slightly different clouds get the same size
+_MAYBE = 0.25  # paths may lead through points with a greater probability of wood
+_ASIDE = 0.5  # in the search for a tree's base, a metre aside of its foot counts as this much height
+_BASE_HEIGHT, _BASE_WIDTH = 2, 6  # voxels about the lowest one
+
+
+@dataclass(frozen=True)
+class WoodVoxels:
+    """V voxels of edge `size`, which hold W of the points of all trees.
+
+    Attributes:
+        rows, voxel: (W,) the row of each point among all, and its voxel.
+        xyz, tree: (V, 3) centroids, and their (V,) tree.
+        probability: (V,) of wood, the highest of the voxel's points.
+    """
+
+    size: float
+    rows: Tensor
+    voxel: Tensor
+    xyz: Tensor
+    tree: Tensor
+    probability: Tensor
+
+    @classmethod
+    def of(cls, trees: Trees, probability: Tensor, size: float | None) -> "WoodVoxels":
+        """`probability` is (M,). Without a `size`, it follows from the spacing of the points."""
+        size = size or max(round(_SPACINGS * trees.spacing / _SIZE_STEP) * _SIZE_STEP, _FINEST)
+        rows = (probability > _MAYBE).nonzero()[:, 0]
+        xyz, voxels = voxel_downsample(trees.cloud.xyz[rows], size, trees.batch[rows])
+        highest = segment_max(probability[rows], voxels.inverse, len(xyz))
+        return cls(size, rows, voxels.inverse, xyz, voxels.batch, highest)
+
+    def starts(self, lines: StemLines) -> Tensor:
+        """(V,) length of stem below each voxel of a measured stem, or else of a tree's base; NaN elsewhere."""
+        xyz, tree, foot = self.xyz, self.tree, lines.foot
+        along = lines.locate(xyz, tree, self.size / 2)
+        height = xyz[:, 2] + _ASIDE * (xyz - foot[tree])[:, :2].norm(dim=1)
+        offset = xyz - xyz[segment_argmin(height, tree, len(foot))[tree]]
+        base = (offset[:, 2] < _BASE_HEIGHT * self.size) & (offset.norm(dim=1) < _BASE_WIDTH * self.size)
+        traced = segment_any(along.isfinite(), tree, len(foot))[tree]
+        return torch.where(base & ~traced, offset[:, 2].clamp(min=0), along)
