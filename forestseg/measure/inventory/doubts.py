@@ -7,7 +7,6 @@ from forestseg.measure.figures import TOTALS, basal_area, warn_of_missing_dbh
 from forestseg.measure.inventory.plot import FieldPlot
 from forestseg.scene import Table
 
-_COVERED = 0.98  # of a plot; the cells along its border account for the rest
 _MUCH_LEFT_OUT = 0.1  # of the basal area, in trees that a total lacks
 # Each limit lies well beyond dense or old stands. Only giants, such as redwoods, pass the first two.
 _MOST_BASAL_AREA = 120.0  # m²/ha
@@ -28,11 +27,6 @@ def doubt_figures(figures: Mapping[str, float], trees: Table, plot: FieldPlot, b
 
 
 def _gaps(figures: Mapping[str, float], trees: Table, plot: FieldPlot) -> Iterator[str]:
-    if figures["scanned_share"] < _COVERED:
-        yield (
-            f"The scan covers only {figures['scanned_share']:.0%} of the plot, so the figures per hectare, "
-            "which are for all of it, are too low: check the plot's place and size."
-        )
     if plot.min_dbh_cm and figures["trees"] and not figures["trees_with_dbh"]:
         yield "No tree of the plot has a DBH, so plot.min_dbh_cm could not be applied to measured stems."
     section = basal_area(trees["dbh_cm"])

@@ -17,6 +17,7 @@ from forestseg.segmentation.given import SingleTree
 from forestseg.stages import Found, State
 
 _LEAST_STAND = 20.0  # m²: a smaller scan is of a tree or a clump, and stands for no hectare
+_COVERED = 0.98  # of a plot; the cells along its border account for the rest
 _LOG_PIECES = 100  # each is in or out by its middle
 _LISTED = 5
 # The figures that are the mean of a raster, and its name.
@@ -58,19 +59,31 @@ def take_inventory(state: State) -> Found:
 
 
 def _scanned_parts(plot: FieldPlot, state: State) -> list[Part]:
-    """The polygons that the scan reaches."""
+    """The polygons that the scan reaches. It warns of the others, and of those that it covers in part."""
     given, canopy = plot(state.cloud), state.rasters["canopy"]
-    parts = [
-        part
-        for part in given
-        if part.shape.area > 0 and len(Region(part.shape, canopy.values.device).cells(canopy)[0])
-    ]
-    if given and not parts:
+
+    def scanned(shape: shapely.Geometry) -> float:
+        return float(Region(shape, canopy.values.device).cells(canopy)[1].sum()) / shape.area
+
+    shares = [(part, scanned(part.shape) if part.shape.area else 0.0) for part in given]
+    missed = [part.name for part, share in shares if not share]
+    if missed and len(missed) == len(given):
         raise plot.missing(state.cloud)
-    if missed := [part.name for part in given if part not in parts]:
-        listed = ", ".join(missed[:_LISTED]) + (", ..." if len(missed) > _LISTED else "")
-        warn(f"{len(missed)} of the {len(given)} plots lie outside the scan and were left out: {listed}.")
-    return parts
+    if missed:
+        warn(
+            f"{len(missed)} of the {len(given)} plots lie outside the scan and were left out: {_list(missed)}."
+        )
+    if partial := [f"{share:.0%} of plot {part.name}" for part, share in shares if 0 < share < _COVERED]:
+        caveat = "" if state.ground_found else " Without ground, the gaps between crowns count as unscanned."
+        warn(
+            f"The scan covers only {_list(partial)}, so the figures per hectare, which are for the whole "
+            f"area, are too low: check the plot's place and size.{caveat}"
+        )
+    return [part for part, share in shares if share]
+
+
+def _list(words: list[str]) -> str:
+    return ", ".join(words[:_LISTED]) + (", ..." if len(words) > _LISTED else "")
 
 
 def _is_stand(state: State, hectares: Tensor) -> bool:

@@ -12,6 +12,7 @@ from forestseg.survey.matching.stem_map import StemMap
 FEWEST_TREES = 3
 _CANDIDATES = 3  # poses that are paired up in full, from each way of searching
 _NEIGHBOURS = 8  # to which a stem is slid, to see if the map repeats itself
+_UNMOVED = 0.1  # in spacings: a pose that moves no stem farther leaves the map where it was
 # Evidence is the logarithm of odds, so this margin stands for 400 to 1.
 _MARGIN = 6.0
 _SAME_FRAME = "If both are in one coordinate system, add --same-frame."
@@ -72,8 +73,15 @@ def _in_place(fixed: StemMap, moved: StemMap) -> Pairing:
 def _anywhere(fixed: StemMap, moved: StemMap) -> tuple[Pairing, list[Pairing]]:
     """The alignment, and its rivals. A mirror image has the same kind of pattern: it shows what luck does."""
     direct, mirrored = _candidates(fixed, moved), _candidates(fixed, moved.mirrored())
+    rivals = [*direct[1:], *mirrored]
     if _stands_out(direct, mirrored):
-        return direct[0], [*direct[1:], *mirrored]
+        return _widened(fixed, moved, direct[0]), rivals
+    if direct and _unmoved(direct[0], moved):
+        # Of all poses, luck seldom picks the one that the maps came in. On a grid the sizes must agree too.
+        best = replace(direct[0], chance=direct[0].chance / 2)
+        repeats = [rival.size_evidence for rival in rivals if rival.evidence > rival.chance]
+        if _beats_chance(best) and all(best.size_evidence > max(own, 0) + _MARGIN / 2 for own in repeats):
+            return best, rivals
     if _stands_out(mirrored, direct):
         raise UserError(
             "The stem maps fit only as mirror images, as when x is north and y east, or azimuths run "
@@ -108,6 +116,19 @@ def _candidates(fixed: StemMap, moved: StemMap) -> list[Pairing]:
     slid = Pose(np.full(len(steps), best.pose.turn), best.pose.shift + steps)
     anchors = np.full(len(steps), best.moved[middle])
     return _ranked([*found, *paired(search.settled(slid, anchors, _CANDIDATES, sized=False))])
+
+
+def _widened(fixed: StemMap, moved: StemMap, best: Pairing) -> Pairing:
+    """A fit may settle on the pairs that agree best. From a wider scatter it can take in the rest."""
+    wider = pair_up(fixed, moved, best.pose, 2 * best.scatter)
+    if wider is None or len(wider.fixed) <= len(best.fixed) or wider.evidence < best.evidence - _MARGIN:
+        return best
+    return wider if _beats_chance(wider) else best
+
+
+def _unmoved(pairing: Pairing, moved: StemMap) -> bool:
+    position = moved.position[pairing.moved]
+    return bool(np.abs(pairing.pose(position) - position).max() < _UNMOVED * moved.spacing)
 
 
 def _ranked(pairings: list[Pairing | None]) -> list[Pairing]:

@@ -155,7 +155,7 @@ def test_points_with_a_radius_are_circles(tmp_path):
 
 
 def test_a_plot_that_the_scan_half_covers_is_a_warning_and_one_that_it_misses_an_error():
-    assert "covers only 50% of the plot" in inventory(FieldPlot(centre=(EAST + 20, NORTH), radius=5))[1]
+    assert "covers only 50% of plot 1" in inventory(FieldPlot(centre=(EAST + 20, NORTH), radius=5))[1]
     FieldPlot(centre=(EAST + 0.5, NORTH + 0.5), radius=0.1).check_input(CLOUD)
     swapped = FieldPlot(centre=(NORTH, EAST), radius=5)
     for attempt in (lambda: swapped.check_input(CLOUD), lambda: inventory(swapped)):

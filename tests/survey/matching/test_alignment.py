@@ -83,6 +83,11 @@ def test_a_planted_grid_needs_sizes_that_differ_or_a_shared_frame():
     assert found.rows.tolist() == rows[found.other_rows].tolist() and len(found.rows) == len(rows)
 
 
+def test_a_few_trees_that_lie_on_each_other_already_are_paired():
+    stems = StemMap(np.array([0, 2.5 + 3j, 5]), np.log([[20, 7], [25, 7], [30, 7]]))
+    assert align(stems, StemMap(stems.position + 0.02, stems.sizes)).other_rows.tolist() == [0, 1, 2]
+
+
 def test_a_mirror_image_is_named_as_one():
     with pytest.raises(UserError, match="mirror"):
         share_right(stand(7), 7, StemMap.mirrored)
