@@ -62,6 +62,10 @@ def strangers(count: int, pattern: str, random: Random) -> Trial:
     )
 
 
+def overlaid(count: int, random: Random) -> Trial:
+    return forest(count, random), np.full(count, -1), forest(count, random), np.arange(count)
+
+
 def within(stems: StemMap, radius: float, random: Random) -> Trial:
     """A circular field plot somewhere in a large scan."""
     scan, number, field, tallied = remeasured(stems, random)
@@ -90,6 +94,7 @@ def cases(results: list[Path]) -> dict[str, tuple[Callable[[Random], Trial], flo
         "unrelated: 6 to 15 trees each": (lambda r: strangers(r.integers(9, 22), "random", r), 2),
         "unrelated: clumped": (lambda r: strangers(80, "clumped", r), 1),
         "unrelated: two grids": (lambda r: strangers(64, "grid", r), 0.5),
+        "unrelated: in the same coordinates": (lambda r: overlaid(r.integers(4, 40), r), 1),
         "grid, trees all alike": (lambda r: remeasured(forest(r.integers(4, 13) ** 2, r, "grid", 0), r), 1),
         "grid, sizes differ": (lambda r: remeasured(forest(100, r, "grid"), r), 0.5),
         "plot of 15 m radius in 5,000 trees": (lambda r: within(forest(7143, r), 15, r), 0.05),

@@ -70,9 +70,7 @@ def _scanned_parts(plot: FieldPlot, state: State) -> list[Part]:
     if missed and len(missed) == len(given):
         raise plot.missing(state.cloud)
     if missed:
-        warn(
-            f"{len(missed)} of the {len(given)} plots lie outside the scan and were left out: {_list(missed)}."
-        )
+        warn(f"{len(missed)} of the {len(given)} plots miss the scan and were left out: {_list(missed)}.")
     if partial := [f"{share:.0%} of plot {part.name}" for part, share in shares if 0 < share < _COVERED]:
         caveat = "" if state.ground_found else " Without ground, the gaps between crowns count as unscanned."
         warn(

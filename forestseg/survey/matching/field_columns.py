@@ -73,6 +73,13 @@ def find_column(table: TextTable, quantity: str) -> Column | None:
     return None
 
 
+def is_known(name: str) -> bool:
+    """Whether a column's name is that of any quantity."""
+    words, _ = _words(name)
+    known = [wanted for names in NAMES.values() for wanted in names]
+    return any(_is_named(words, wanted, whole) for wanted in known for whole in (True, False))
+
+
 def _is_named(words: list[str], wanted: str, whole: bool) -> bool:
     if whole:
         return "".join(words) == wanted

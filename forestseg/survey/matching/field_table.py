@@ -13,7 +13,7 @@ from forestseg.errors import UserError, warn
 from forestseg.io.crs import user_crs
 from forestseg.io.delimited.table import TextTable, read_table
 from forestseg.io.options import METRES_PER_UNIT, ReadOptions
-from forestseg.survey.matching.field_columns import NAMES, Column, find_column
+from forestseg.survey.matching.field_columns import NAMES, Column, find_column, is_known
 from forestseg.survey.matching.stem_map import as_complex
 from forestseg.survey.matching.tree_list import NEAR, TreeList, near, on_map_of
 
@@ -46,12 +46,10 @@ def read_field_table(path: Path, like: PointCloud, **options: Any) -> TreeList:
 
 
 def _ids(table: TextTable) -> list[str]:
-    """As written; from the first column if no column is named as ids are, and that has no other use."""
-    found = {quantity: find_column(table, quantity) for quantity in NAMES}
-    name = found["id"].name if found["id"] else table.names[0]
-    used = [column.name for quantity, column in found.items() if column and quantity != "id"]
-    cells = [""] * len(table) if name in used else table.text(name)
-    if not found["id"] and len(set(cells)) < len(cells):
+    """As written. If no column is named as ids are, the first serves, unless it repeats or is a measure."""
+    column, first = find_column(table, "id"), table.names[0]
+    cells = table.text(column.name if column else first)
+    if column is None and (is_known(first) or len(set(cells)) < len(cells)):
         cells = [""] * len(table)
     return [cell or f"line {line}" for cell, line in zip(cells, table.lines, strict=True)]
 

@@ -145,7 +145,7 @@ def test_several_polygons_give_a_row_each_and_share_no_tree(tmp_path):
     assert plots["area_ha"].tolist() == pytest.approx([0.03, 0.01])
     assert found.columns["plot_id"].tolist() == [1, 3, 3, 1, 0]
     assert found.figures["stems_per_ha"] == pytest.approx(100)
-    assert "1 of the 3 plots lie outside the scan and were left out: far" in warnings
+    assert "1 of the 3 plots miss the scan and were left out: far" in warnings
 
 
 def test_points_with_a_radius_are_circles(tmp_path):
