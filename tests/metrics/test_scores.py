@@ -98,7 +98,7 @@ def test_scores_agree_with_the_scorer_of_the_reference_data(shared_data):
     spec.loader.exec_module(scorer)
     for seed in range(10):
         truth, found = random_labels(seed)
-        expected, pairs = scorer.instances(truth.numpy(), found.numpy())
+        expected, pairs, *_ = scorer.instances(truth.numpy(), found.numpy())
         scores = score_instances(truth, found)
         assert {name: getattr(scores, name) for name in expected} == pytest.approx(expected)
         assert dict(scores.pairs.tolist()) == pairs

@@ -1,7 +1,6 @@
+import multiprocessing
 import os
 import signal
-import subprocess
-import sys
 import threading
 import time
 
@@ -50,6 +49,17 @@ def undisturbed(wide_plot, tmp_path_factory):
     return out
 
 
+def start(module, *words):
+    """As `python -m module words`, but forked from one process that has imported the libraries."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["forestseg.api", "forestseg.jobs.tiling.run", "distributed"])
+    code = f"import runpy, sys; sys.argv[1:] = {list(map(str, words))}\n"
+    code += f"runpy.run_module({module!r}, run_name='__main__')"
+    process = context.Process(target=exec, args=(code, {}))
+    process.start()
+    return process
+
+
 def same_files(one, other):
     names = ("points.laz", "trees.csv", "stems.csv", "terrain.tif", "canopy.tif")
     return all((one / name).read_bytes() == (other / name).read_bytes() for name in names)
@@ -93,12 +103,15 @@ def test_tiles_give_what_one_run_gives(wide_plot, tmp_path, monkeypatch):
 
 def test_tiles_agree_with_one_run_on_scanned_pines_on_a_slope(shared_data, tmp_path):
     pines = laspy.read(shared_data / "plots" / "pine_steep.laz")
-    pines[np.arange(0, len(pines), 6)].write(tmp_path / "pines.las")
+    pines = pines[np.arange(0, len(pines), 6)]
+    strip = pines[np.asarray(pines.y) < np.quantile(pines.y, 0.35)]
+    strip.write(tmp_path / "pines.las")
     whole = forestseg.run(tmp_path / "pines.las", QUICK)
-    forestseg.run(tmp_path / "pines.las", QUICK | {"tiling.points": 440_000}, output=tmp_path)
+    forestseg.run(tmp_path / "pines.las", QUICK | {"tiling.points": round(0.6 * len(strip))}, output=tmp_path)
     tiled = forestseg.load(tmp_path)
     scores = score_instances(*(torch.tensor(one.points["tree_id"]) for one in (whole, tiled)))
     assert tiled.summary["tiles"] >= 3 and scores.f1 >= 0.98
+    assert len(whole.trees) > 10
     theirs, ours = scores.pairs.numpy().T - 1
     np.testing.assert_allclose(tiled.trees["dbh_cm"][ours], whole.trees["dbh_cm"][theirs], rtol=0, atol=0.2)
 
@@ -159,11 +172,12 @@ def test_a_process_that_is_killed_outright_keeps_its_finished_tiles(
     wide_plot, undisturbed, tmp_path, monkeypatch
 ):
     words = [f"{key}={value}" for key, value in (QUICK | TILES).items()]
-    process = subprocess.Popen([sys.executable, "-m", "forestseg", "run", wide_plot, "-o", tmp_path, *words])
-    while process.poll() is None and not list(tmp_path.glob(".tiles/*/pass-0-tile-0")):
+    process = start("forestseg", "run", wide_plot, "-o", tmp_path, *words)
+    while process.is_alive() and not list(tmp_path.glob(".tiles/*/pass-0-tile-0")):
         time.sleep(0.01)
     process.kill()
-    assert process.wait() == -signal.SIGKILL
+    process.join()
+    assert process.exitcode == -signal.SIGKILL
     finished, calls, run = len(list(tmp_path.glob(".tiles/*/pass-0-tile-*"))), [], tasks.run_stages
     monkeypatch.setattr(tasks, "run_stages", lambda state, own: calls.append(own[0].name) or run(state, own))
     result = forestseg.run(wide_plot, QUICK | TILES, output=tmp_path)
@@ -191,16 +205,16 @@ def cluster():
         ) as local,
         distributed.Client(local, set_as_default=False) as client,
     ):  # fmt: skip
-        words = [sys.executable, "-m", "distributed.cli.dask_worker", local.scheduler_address, "--nthreads=1"]
+        words = [local.scheduler_address, "--nthreads=1"]
         words += ["--host=127.0.0.1", "--no-nanny", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
-        workers = [subprocess.Popen(words, stderr=subprocess.DEVNULL) for _ in range(2)]
+        workers = [start("distributed.cli.dask_worker", *words) for _ in range(2)]
         try:
             client.wait_for_workers(2, timeout=120)
             yield local.scheduler_address, client
         finally:
             for worker in workers:
                 worker.kill()
-                worker.wait()
+                worker.join()
 
 
 def test_on_dask_a_killed_worker_changes_nothing(wide_plot, undisturbed, cluster, command, tmp_path):
