@@ -122,7 +122,9 @@ def ground_step(wkt: str, x: float, y: float) -> Step | None:
         return None
     east, north = ([angle * degrees for angle in axis] for axis in angles)
     azimuth, _, length = geod.inv(east[:1] * 2, north[:1] * 2, east[1:], north[1:])
-    meridian = math.degrees(globe.prime_meridian.longitude * globe.prime_meridian.unit_conversion_factor)
+    meridian = math.degrees(
+        globe.prime_meridian.longitude * float(globe.prime_meridian.unit_conversion_factor)
+    )
     angle = math.radians(azimuth[0] - azimuth[1])
     return Step(length[0] / step, length[1] / step, angle, east[0] + meridian, north[0])
 

@@ -13,7 +13,7 @@ from forestseg.errors import UserError, warn
 from forestseg.io.atomic import PathLike, input_file
 from forestseg.io.limits import MAX_COORDINATE
 from forestseg.io.merge import merge_parts
-from forestseg.io.options import ReadOptions
+from forestseg.io.options import METRES_PER_UNIT, ReadOptions
 from forestseg.io.stored_points import ALL, Part, damaged
 
 _SIGNATURES = {b"LASF": "las", b"ply": "ply", b"ASTM-E57": "e57", b"\x93NUMPY": "npy", b"# .PCD": "pcd"}
@@ -111,13 +111,23 @@ def _without_false_scanner(part: Part) -> Part:
     )
 
 
-def apply_options(parts: list[Part], options: ReadOptions) -> list[Part]:
-    """Put what the user says of the CRS, the scanners and the intensity in place of what the files say."""
-    if options.crs is not None:
-        from forestseg.io.crs import crs_units, user_crs
+def _with_crs(part: Part, named: str | int) -> Part:
+    from forestseg.io.crs import crs_units, user_crs
 
-        crs = user_crs(options.crs)
-        parts = [replace(part, crs=crs, units=crs_units(crs)) for part in parts]
+    crs = user_crs(named)
+    units = crs_units(crs)
+    if units and part.units and part.crs is None and part.units[0] != part.units[1]:
+        units = units[0], part.units[1]  # as a header such as `x, y, z (ft)` says
+    return replace(part, crs=crs, units=units)
+
+
+def apply_options(parts: list[Part], options: ReadOptions) -> list[Part]:
+    """Put what the user says of CRS, unit, scanners and intensity in place of what the files say."""
+    if options.crs is not None:
+        parts = [_with_crs(part, options.crs) for part in parts]
+    if options.unit is not None:
+        metres = METRES_PER_UNIT[options.unit]
+        parts = [replace(part, units=(metres, metres)) for part in parts]
     if options.intensity_range is not None:
         low, high = options.intensity_range
         parts = [replace(part, intensity_range=(low, high)) for part in parts]

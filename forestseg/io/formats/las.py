@@ -168,6 +168,9 @@ def las_part(path: Path, header: laspy.LasHeader, records: np.ndarray) -> Part:
             if f"source_{name}" in columns:
                 columns[name] = columns.pop(f"source_{name}")
         scanners = np.array(notes["scanners"], np.float64).reshape(-1, 3) if notes.get("scanners") else None
+        if units is None and notes.get("units"):
+            across, up = map(float, notes["units"])
+            units = across, up
         low, high = notes.get("intensity_range") or (0, 0)
         computed = tuple(notes.get("computed", ()))
     stated = header.vlrs.get("WktCoordinateSystemVlr")

@@ -64,6 +64,7 @@ def new_header(
             if entry.data_type:  # laspy would declare each field's first value as its least and greatest
                 entry.options &= ~(entry.MIN_BIT_MASK | entry.MAX_BIT_MASK)
     notes = {"format_version": NOTES_VERSION, **notes, "intensity_range": part.intensity_range}
+    notes["units"] = part.units if part.crs is None else None
     notes["scanners"] = None if part.scanners is None else part.scanners.tolist()
     data = json.dumps(notes).encode()
     records = header.vlrs if len(data) <= _MAX_RECORD_BYTES else header.evlrs

@@ -182,7 +182,19 @@ def test_e57_returns_colour_limits_and_invalid_values_are_honoured(tmp_path):
 )
 def test_units_in_a_text_header_are_honoured(tmp_path, header, metres):
     (tmp_path / "a.csv").write_text(header + "\n" + rows(LOCAL, ","))
-    assert_reads_as(tmp_path / "a.csv", LOCAL * metres)
+    write_points(tmp_path / "a.laz", assert_reads_as(tmp_path / "a.csv", LOCAL * metres))
+    assert_reads_as(tmp_path / "a.laz", LOCAL * metres)
+
+
+def test_a_named_crs_leaves_heights_in_the_unit_of_their_header(tmp_path):
+    (tmp_path / "a.csv").write_text("x,y,z (ft)\n" + rows(XYZ, ","))
+    assert_reads_as(tmp_path / "a.csv", XYZ * [1, 1, 0.3048], crs="EPSG:32632")
+
+
+def test_points_written_without_a_crs_remember_their_unit(tmp_path):
+    np.save(tmp_path / "a.npy", LOCAL)
+    write_points(tmp_path / "a.laz", read(tmp_path / "a.npy", unit="ft"))
+    assert_reads_as(tmp_path / "a.laz", LOCAL * 0.3048)
 
 
 @pytest.mark.parametrize(
