@@ -26,7 +26,7 @@ def find_hosts(skeleton: Skeleton, axes: Axes, sizes: Sizes, size: float) -> Ten
     """
     xyz, tree, parent = sizes.centre, skeleton.tree, skeleton.parent
     rank = axes.carried.argsort(stable=True).argsort()[axes.base]
-    thick = (sizes.radius > size).nonzero()[:, 0]
+    thick = ((sizes.radius > size) & (sizes.measured | (parent[axes.base] < 0))).nonzero()[:, 0]
     near = pick(thick, knn(xyz[thick], _HOSTS, xyz, tree[thick], tree).index)
     host = torch.cat([parent[axes.base][:, None], near], 1)
 

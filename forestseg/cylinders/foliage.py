@@ -22,8 +22,8 @@ _BINS, _BIN = 8, 2.0  # a twig is followed this many bins at a time, each this m
 _AROUND = 10  # points looked at in each bin
 _AIMS = 3  # the lines that are tried lead to the points of the last bins
 _WIDTH = 0.6  # voxels; a point this far from a line does nothing for it
-_BREAK_EVEN = 0.3  # the support for each bin that a line needs
-_LEAD = 0.7
+_BREAK_EVEN = 0.4  # the support for each bin that a line needs
+_LEAD = 0.4  # and in all, beyond that
 _ROUNDS = 3
 
 

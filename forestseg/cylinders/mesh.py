@@ -50,30 +50,34 @@ def write_mesh(path: PathLike, cylinders: Mapping[str, Any], cloud: PointCloud) 
             stream.write(_vertices({name: table[name][rows] for name in table}, sides, cloud).tobytes())
         written = 0
         for rows, sides in chunks:
-            corners = written + 2 * sides * np.arange(len(rows))[:, None, None] + _triangles(sides)
+            corners = written + 2 * sides * np.arange(len(rows))[:, None, None] + prism_triangles(sides)
             faces = np.empty(corners.shape[:2], _FACE)
             faces["corners"], faces["vertices"] = 3, corners
             stream.write(faces.tobytes())
             written += 2 * sides * len(rows)
 
 
-def _vertices(table: Mapping[str, np.ndarray], sides: int, cloud: PointCloud) -> np.ndarray:
-    """(C, 2 · sides) a ring at the start of each cylinder, and one at its end."""
+def prism_corners(table: Mapping[str, np.ndarray], sides: int) -> np.ndarray:
+    """(C, 2 · sides, 3) a ring at the start of each cylinder, and one at its end."""
     ends = np.stack([np.stack([table[axis + end] for axis in "xyz"], 1) for end in "01"], 1).astype(float)
     direction = torch.nn.functional.normalize(torch.from_numpy(ends[:, 1] - ends[:, 0]), dim=1)
     angle = np.arange(sides) * 2 * np.pi / sides
     # The corners stand a little proud, so that a prism has the volume of its cylinder.
     ring = np.stack([np.cos(angle), np.sin(angle)], 1) * np.sqrt(angle[1] / np.sin(angle[1]))
     rims = table["radius_m"][:, None, None] * (ring @ on_host(bases_along(direction))[:, :2])
-    xyz = torch.from_numpy((ends[:, :, None] + rims[:, None]).reshape(-1, 3))
-    vertices = np.empty((len(ends), 2 * sides), _VERTEX)
-    vertices["xyz"] = on_host(cloud.input_coordinates(xyz)).reshape(len(ends), -1, 3)
+    return (ends[:, :, None] + rims[:, None]).reshape(len(ends), 2 * sides, 3)
+
+
+def _vertices(table: Mapping[str, np.ndarray], sides: int, cloud: PointCloud) -> np.ndarray:
+    corners = prism_corners(table, sides)
+    xyz, vertices = torch.from_numpy(corners.reshape(-1, 3)), np.empty(corners.shape[:2], _VERTEX)
+    vertices["xyz"] = on_host(cloud.input_coordinates(xyz)).reshape(corners.shape)
     vertices["colour"] = _COLOURS[table["measured"].astype(int), None]
     vertices["tree_id"] = table["tree_id"][:, None]
     return vertices
 
 
-def _triangles(sides: int) -> np.ndarray:
+def prism_triangles(sides: int) -> np.ndarray:
     """(4 · sides - 4, 3) corners of a prism's wall and caps, anticlockwise from outside."""
     wall = [(i, (i + 1) % sides) for i in range(sides)]
     fan = range(1, sides - 1)

@@ -20,6 +20,7 @@ from forestseg.ops.segment import segment_sum
 from forestseg.scene import Stems, Trees
 
 _LEVEL = 2.0  # voxels from one level to the next
+_BARK_ROUNDS = 1
 _THINNEST = 0.006  # a fit of smaller radius is of a scanner's noise and footprint, however dense the points
 
 
@@ -93,10 +94,12 @@ class LevelSetCylinders:
         limits = Limits(self.twig_diameter / 2, max(_THINNEST, trees.spacing / 2), tracing.max_hollow / 2)
         skeleton = cut_levels(voxels, trace_paths(voxels, voxels.starts(lines)), _LEVEL * voxels.size)
 
-        # A first sizing, on the voxels, shows which nodes are mere bark. The second is on the points.
-        axes = trace_axes(skeleton, tracing.max_gap)
-        sizes = size_nodes(skeleton, axes, lines, voxels.xyz, skeleton.node, limits)
-        skeleton = replace(skeleton, xyz=sizes.centre).merged(find_hosts(skeleton, axes, sizes, voxels.size))
+        # Sizing the voxels shows which nodes are mere bark. The last sizing is of the points themselves.
+        for _ in range(_BARK_ROUNDS):
+            axes = trace_axes(skeleton, tracing.max_gap)
+            sizes = size_nodes(skeleton, axes, lines, voxels.xyz, skeleton.node, limits)
+            hosts = find_hosts(skeleton, axes, sizes, voxels.size)
+            skeleton = replace(skeleton, xyz=sizes.centre).merged(hosts)
         axes = trace_axes(skeleton, tracing.max_gap)
         points = trees.cloud.xyz[voxels.rows]
         sizes = size_nodes(skeleton, axes, lines, points, skeleton.node[voxels.voxel], limits)

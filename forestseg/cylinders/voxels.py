@@ -13,9 +13,9 @@ from forestseg.scene import Trees
 _SPACINGS = 1.25  # to a voxel; wider ones fuse twigs that pass each other
 _FINEST = 0.01  # smaller ones resolve noise rather than more twigs
 _SIZE_STEP = 0.005  # so that slightly different clouds get the same size
-_MAYBE = 0.25  # paths may lead through points with a greater probability of wood
+_MAYBE = 0.3  # paths may lead through points with a greater probability of wood
 _ASIDE = 0.5  # in the search for a tree's base, a metre aside of its foot counts as this much height
-_BASE_HEIGHT, _BASE_WIDTH = 2, 6  # voxels about the lowest one
+_BASE_HEIGHT, _BASE_WIDTH = 2, 0.8  # the base is this many voxels high, and reaches this many metres aside
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,6 @@ class WoodVoxels:
         along = lines.locate(xyz, tree, self.size / 2)
         height = xyz[:, 2] + _ASIDE * (xyz - foot[tree])[:, :2].norm(dim=1)
         offset = xyz - xyz[segment_argmin(height, tree, len(foot))[tree]]
-        base = (offset[:, 2] < _BASE_HEIGHT * self.size) & (offset.norm(dim=1) < _BASE_WIDTH * self.size)
+        base = (offset[:, 2] < _BASE_HEIGHT * self.size) & (offset.norm(dim=1) < _BASE_WIDTH)
         traced = segment_any(along.isfinite(), tree, len(foot))[tree]
         return torch.where(base & ~traced, offset[:, 2].clamp(min=0), along)

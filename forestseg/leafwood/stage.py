@@ -10,8 +10,10 @@ from forestseg.scene import OTHER_VEGETATION
 from forestseg.stages import Found, State
 from forestseg.stages.state import rows_of
 
-_BARE_WOOD = 0.8  # a tree with a greater share of wood shows next to no leaves ...
-_BARE_TREES = 0.25  # ... and a greater share of such trees brings a warning
+# Seen from the ground, a tree in leaf can be four fifths wood by its points, as its stem is near the scanner.
+# And most plots have some trees that are dead, or whose crown is beyond the edge of the scan.
+_BARE_WOOD = 0.9  # a tree with a greater share of wood shows next to no leaves ...
+_BARE_TREES = 2 / 3  # ... and a greater share of such trees brings a warning
 
 
 def label_plot(state: State) -> Found:
@@ -49,13 +51,13 @@ def label_lone_tree(state: State) -> Found:
 
 
 def doubt_bare_trees(state: State) -> Found:
-    """Warn if many trees show no leaves."""
+    """Warn if most trees show no leaves, unless the user has said so."""
     if isinstance(state.methods.leafwood, AllWood):
         return Found()
     if int((state.columns["_wood_share"] > _BARE_WOOD).sum()) > _BARE_TREES * state.tree_count:
         warn(
-            "Many of the trees show next to no leaves. If they are in leaf, their crowns are too sparsely "
-            "scanned, and their leaf area and the LAI are far too low."
+            "Most of the trees show next to no leaves. For a leaf-off scan, set leafwood=bare. If they are "
+            "in leaf, their crowns are too sparsely scanned, and their leaf area and the LAI are far too low."
         )
     return Found()
 

@@ -37,7 +37,7 @@ def tube(start, inclination, azimuth, length, radius, arc=360, spacing=0.015):
 
 
 def inputs(*clouds, device="cpu", spacing=0.015, sections=()):
-    """One all-wood tree for each array of points, with its foot at its lowest, and rows of `SECTION`."""
+    """One all-wood tree for each array of points, with its foot at its lowest or, given rows of `SECTION`, at 0."""
     xyz = torch.tensor(np.concatenate(clouds), dtype=torch.float32, device=device) + 0.0007
     batch = torch.tensor(np.repeat(range(len(clouds)), [len(cloud) for cloud in clouds]), device=device)
     foot = xyz.new_tensor(np.array([cloud[cloud[:, 2].argmin()] for cloud in clouds if len(cloud)])).view(
@@ -45,6 +45,7 @@ def inputs(*clouds, device="cpu", spacing=0.015, sections=()):
     )
     trees = Trees(PointCloud(xyz), batch, len(foot), xyz[:, 2], Raster.covering(xyz, 1, 0), spacing)
     table = dict(zip(SECTION, xyz.new_tensor(sections).view(-1, len(SECTION)).unbind(1), strict=True))
+    foot = foot * (not sections)
     known = {"foot": foot, "sections": table | {"tree_id": table["tree_id"].long()}}
     stems = Stems(**dict.fromkeys(field.name for field in fields(Stems)) | known)
     return trees, torch.ones_like(batch, dtype=torch.bool), stems
@@ -68,7 +69,7 @@ def test_each_limb_has_its_length_inclination_and_points(device):
     assert found.table["base_z"][order].tolist() == pytest.approx([3.2, 2.4, 1.6], abs=0.15)
     parts = found.branch_id.split([*map(len, LIMBS), len(POLE)])
     for part, expected in zip(parts, [*(order + 1).tolist(), 0], strict=True):
-        assert (part == expected).float().mean() > 0.9
+        assert (part == expected).float().mean() > 0.85  # each limb starts inside the pole
     assert found.table["points"].tolist() == found.branch_id.bincount()[1:].tolist()
 
 
