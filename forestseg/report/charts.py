@@ -10,6 +10,7 @@ from forestseg.report.packing import Array, Json, pack
 
 _MOST_BARS = 24
 _INCLINATION_STEP = 10
+_OF_LAYERS = {"density": "leaf_area_density", "wood": "wood_area_density", "unseen": "unseen_share"}
 
 
 def map_image(raster: Raster | None, most_cells: int) -> Json | None:
@@ -60,8 +61,18 @@ def inclinations(branches: pd.DataFrame | None, row_of_tree: Array) -> Json | No
 
 
 def profile(layers: pd.DataFrame | None) -> Json | None:
-    """Leaf area density by height, averaged down to a few hundred layers; None without leaves."""
-    if layers is None or not (layers["leaf_area_density"] > 0).any():
+    """Leaf and wood density and the unseen share, in at most a few hundred layers; None if all are 0."""
+    if layers is None:
+        return None
+    known = {name: column for name, column in _OF_LAYERS.items() if column in layers}
+    if not (layers[list(known.values())] > 0).any(axis=None):
         return None
     layers = layers.groupby(np.arange(len(layers)) // math.ceil(len(layers) / 400)).mean()
-    return {"height": pack(layers["height_m"], "f4"), "density": pack(layers["leaf_area_density"], "f4")}
+    return {name: pack(layers[column], "f4") for name, column in {"height": "height_m", **known}.items()}
+
+
+def gap_fractions(rings: pd.DataFrame | None) -> Json | None:
+    """The share of the beams that left the canopy, by zenith angle; None if that is known for no angle."""
+    if rings is None or not rings["gap_fraction"].notna().any():
+        return None
+    return {"zenith": pack(rings["zenith_deg"], "f4"), "share": pack(rings["gap_fraction"], "f4")}

@@ -1,4 +1,4 @@
-"""What the page calls the stand's figures and the trees' columns, and how it rounds them."""
+"""What the page calls the stand's figures and the tables' columns, and how it rounds them."""
 
 import math
 from collections.abc import Mapping
@@ -10,6 +10,12 @@ class Label(NamedTuple):
     unit: str
     digits: int
 
+    def format(self, value: float | None) -> str:
+        """The value without its unit, or a dash if it could not be measured."""
+        if value is None or not math.isfinite(value):
+            return "–"
+        return f"{100 * value if self.unit == '%' else value:,.{self.digits}f}"
+
 
 FIGURES = {
     "trees": Label("Trees", "", 0),
@@ -17,9 +23,33 @@ FIGURES = {
     "stems_per_ha": Label("Stems", "/ha", 0),
     "basal_area_m2_per_ha": Label("Basal area", "m²/ha", 1),
     "mean_dbh_cm": Label("Mean DBH", "cm", 1),
+    "dominant_height_m": Label("Dominant height", "m", 1),
+    "wood_volume_m3_per_ha": Label("Wood volume", "m³/ha", 0),
+    "lai": Label("Leaf area index", "", 2),
+}
+PLOT_AREA = {"area_ha": Label("Plot area", "ha", 3)}
+INDEX_FIGURES = {"lai": Label("LAI (index only)", "", 2)}
+
+STAND_FIGURES = {
+    "quadratic_mean_dbh_cm": Label("Quadratic mean DBH", "cm", 1),
     "mean_height_m": Label("Mean height", "m", 1),
     "canopy_cover": Label("Canopy cover", "%", 0),
-    "lai": Label("Leaf area index", "", 2),
+    "stem_volume_m3_per_ha": Label("Stem volume", "m³/ha", 0),
+    "biomass_t_per_ha": Label("Biomass", "t/ha", 1),
+    "carbon_t_per_ha": Label("Carbon", "t/ha", 1),
+    "deadwood_m3_per_ha": Label("Lying deadwood", "m³/ha", 1),
+    "stools": Label("Stools of several stems", "", 0),
+    "trees_without_dbh": Label("Trees without a DBH", "", 0),
+    "basal_area_missing_m2_per_ha": Label("Basal area they would add", "m²/ha", 1),
+    "scanned_share": Label("Share of the plot scanned", "%", 0),
+}
+
+BEAM_FIGURES = {
+    "leaf_area_m2": Label("Leaf area", "m²", 0),
+    "wood_area_index": Label("Wood area index", "", 2),
+    "leaf_angle_deg": Label("Mean leaf angle from level", "°", 0),
+    "unseen_share": Label("Space unseen", "%", 0),
+    "inferred_leaf_share": Label("Leaf area filled in", "%", 0),
 }
 
 COLUMNS = {
@@ -27,19 +57,54 @@ COLUMNS = {
     "dbh_cm": Label("DBH", "cm", 1),
     "dbh_quality": Label("DBH quality", "0–1", 2),
     "height_m": Label("Height", "m", 1),
+    "flags": Label("Flags", "", 0),
+    "in_plot": Label("In plot", "", 0),
+    "counted": Label("Counted", "", 0),
+    "plot_id": Label("Plot", "", 0),
+    "stool_id": Label("Stool", "", 0),
+    "stem_volume_m3": Label("Stem volume", "m³", 3),
+    "branch_volume_m3": Label("Branch volume", "m³", 3),
+    "wood_volume_m3": Label("Wood volume", "m³", 3),
+    "wood_measured_share": Label("Wood measured", "%", 0),
+    "biomass_kg": Label("Biomass", "kg", 1),
+    "carbon_kg": Label("Carbon", "kg", 1),
     "lean_deg": Label("Lean", "°", 1),
     "crown_diameter_m": Label("Crown width", "m", 1),
     "crown_area_m2": Label("Crown area", "m²", 1),
     "crown_base_m": Label("Crown base", "m", 1),
     "crown_volume_m3": Label("Crown volume", "m³", 1),
-    "stem_volume_m3": Label("Stem volume", "m³", 3),
     "voxel_volume_m3": Label("Voxel volume", "m³", 3),
     "leaf_area_m2": Label("Leaf area", "m²", 1),
+    "wood_length_m": Label("Wood length", "m", 1),
     "branches": Label("Branches", "", 0),
     "points": Label("Points", "", 0),
     "at_edge": Label("At edge", "", 0),
     "x": Label("x", "", 2),
     "y": Label("y", "", 2),
+}
+INDEX_COLUMNS = {"leaf_area_m2": Label("Leaf area", "index", 1)}
+
+_OF_TREES = {name: FIGURES[name] for name in ("trees", "stems_per_ha", "basal_area_m2_per_ha")}
+CLASS_COLUMNS = {
+    "plot_id": COLUMNS["plot_id"],
+    "dbh": COLUMNS["dbh_cm"],
+    **_OF_TREES,
+    "mean_height_m": STAND_FIGURES["mean_height_m"],
+    "wood_volume_m3_per_ha": FIGURES["wood_volume_m3_per_ha"]._replace(digits=1),
+}
+PLOT_COLUMNS = {
+    "plot_id": COLUMNS["plot_id"],
+    "name": Label("Name", "", 0),
+    **PLOT_AREA,
+    **_OF_TREES,
+    **{name: FIGURES[name] for name in ("dominant_height_m", "wood_volume_m3_per_ha")},
+    **STAND_FIGURES,
+}
+LOG_COLUMNS = {
+    "log_id": Label("Log", "", 0),
+    "length_m": Label("Length", "m", 1),
+    "diameter_cm": Label("Diameter", "cm", 0),
+    "volume_m3": Label("Volume", "m³", 3),
 }
 
 
@@ -50,16 +115,12 @@ class Figure(NamedTuple):
     unit: str
 
 
-def headline_figures(figures: Mapping[str, float | None]) -> list[Figure]:
-    """The figures for the top of the page. One that could not be measured is a dash."""
-    shown = []
-    for name, label in FIGURES.items():
-        if name not in figures:
-            continue
-        value = figures[name]
-        if value is None or not math.isfinite(value):
-            shown.append(Figure(name, label.title, "–", ""))
-        else:
-            scaled = 100 * value if label.unit == "%" else value
-            shown.append(Figure(name, label.title, f"{scaled:,.{label.digits}f}", label.unit))
-    return shown
+def headline_figures(
+    figures: Mapping[str, float | None], labels: Mapping[str, Label] = FIGURES
+) -> list[Figure]:
+    """Those of the labelled figures that the run gave. One that could not be measured is a dash."""
+    texts = {name: label.format(figures[name]) for name, label in labels.items() if name in figures}
+    return [
+        Figure(name, labels[name].title, text, "" if text == "–" else labels[name].unit)
+        for name, text in texts.items()
+    ]

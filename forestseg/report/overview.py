@@ -6,9 +6,9 @@ import numpy as np
 
 from forestseg.report.colours import DISTINCT
 from forestseg.report.packing import Array, Json, fair_quota, pack, pack_starts
-from forestseg.scene import GROUND, NOISE
+from forestseg.scene import BUILDING, BUILT, GROUND, NOISE
 
-BYTES_PER_POINT = 8
+BYTES_PER_POINT = 9
 
 _BACKGROUND_SHARE = 0.2  # of the budget, for the ground and what is in no listed tree
 _CANDIDATES = 2  # points drawn for each one kept, so that sparse places can be favoured
@@ -35,6 +35,7 @@ def overview(xyz: Array, points: Mapping[str, Array], row_of_tree: Array, budget
     if "branch_id" in points:
         branch = points["branch_id"][chosen]
         marks |= np.where(branch > 0, branch % len(DISTINCT) + 1, 0).astype(np.uint8) << 2
+    kind = points["kind"][chosen] if "kind" in points else 0
     return {
         "low": low.tolist(),
         "size": size.tolist(),
@@ -42,6 +43,7 @@ def overview(xyz: Array, points: Mapping[str, Array], row_of_tree: Array, budget
         "xyz": pack(np.rint((xyz - low) / size * 65535), "u2"),
         "height": pack(np.rint(height.clip(min=0) / tallest * 255), "u1"),
         "marks": pack(marks, "u1"),
+        "kind": pack(np.where(points["classification"][chosen] == BUILDING, BUILT, kind), "u1"),
         "starts": pack_starts(group, groups),
     }
 

@@ -13,17 +13,20 @@ from forestseg.cloud import PointCloud
 from forestseg.frame import Frame
 from forestseg.io.atomic import PathLike, as_path, atomic_path
 from forestseg.ops.grids.raster import Raster
-from forestseg.report import charts, colours
-from forestseg.report.labels import COLUMNS, headline_figures
+from forestseg.report import charts, colours, labels, map_layers
+from forestseg.report.flags import flag_words, flags
 from forestseg.report.overview import BYTES_PER_POINT, overview
-from forestseg.report.packing import Array, Json, pack
+from forestseg.report.packing import Array, Json
+from forestseg.report.stand_tables import stand_tables
 from forestseg.report.stems import breast_slices, stem_sections
+from forestseg.report.trees import is_true, listed_rows, shared_stools, tree_columns
+from forestseg.report.wood import thickest_cylinders
 
 MAX_BYTES = 14_500_000
-MAX_TREES = 10_000  # listed in the table, the tallest first
+MAX_TREES = 10_000  # listed in the table
 MAX_POINTS = 600_000  # as many as the page redraws smoothly
 
-_SCRIPTS = ("data.js", "cloud.js", "plots.js", "table.js", "tree.js", "main.js")
+_SCRIPTS = ("data.js", "cloud.js", "plots.js", "maps.js", "flags.js", "table.js", "tree.js", "main.js")
 _MOST_LINES, _MOST_LETTERS = 50, 1000  # of input names and of warnings
 _CANOPY_CELLS, _LAI_CELLS = 500, 250
 _DATA_MARK = "<!--data-->"  # user text cannot forge it, since its `<` would be escaped
@@ -49,70 +52,120 @@ class Reportable(Protocol):
 
 def write_report(result: Reportable, path: PathLike) -> None:
     """Write the report of a run. It opens offline, and stays under 15 MB whatever the plot."""
-    before, after = _render(result).split(_DATA_MARK)
-    xyz, trees = result.cloud.xyz.numpy(), result.local_table("trees")
-    listed = np.sort(np.argsort(-trees["height_m"].to_numpy(float), kind="stable")[:MAX_TREES])
-    row_of_tree = np.zeros(len(trees) + 1, np.int32)
-    row_of_tree[trees["tree_id"].to_numpy(int)[listed]] = np.arange(1, len(listed) + 1)
+    words = flag_words(result.tables["trees"])
+    flagged = np.array([bool(own) for own in words], bool)
+    before, after = _render(result, flagged).split(_DATA_MARK)
+    listed = listed_rows(result.tables["trees"], flagged, MAX_TREES)
+    row_of_tree = np.zeros(len(flagged) + 1, np.int32)
+    row_of_tree[result.tables["trees"]["tree_id"].to_numpy(int)[listed]] = np.arange(1, len(listed) + 1)
     data = {
         "colours": {name.lower(): value for name, value in vars(colours).items() if name.isupper()},
-        "trees": _tree_columns(result.tables["trees"].iloc[listed], trees.iloc[listed]),
-        "slices": breast_slices(xyz, result.points, trees.iloc[listed], result.summary["spacing_m"]),
-        "sections": stem_sections(result.tables["stems"], row_of_tree),
-        # The maps show the table's x and y, unless those are in another unit or along other axes.
-        "origin": result.cloud.origin[:2] if _is_metric_map(result.cloud.frame) else None,
-        "canopy": charts.map_image(result.rasters.get("canopy"), _CANOPY_CELLS),
-        "lai": charts.map_image(result.rasters.get("lai"), _LAI_CELLS),
-        "dbh": charts.histogram(trees["dbh_cm"].to_numpy(float), 1),
-        "heights": charts.histogram(trees["height_m"].to_numpy(float), 0.1),
-        "inclinations": charts.inclinations(result.tables.get("branches"), row_of_tree),
-        "profile": charts.profile(result.tables.get("leaf_profile")),
+        **_of_trees(result, words, listed, row_of_tree),
+        **_of_stand(result),
     }
     # The points get the room that is left, at four letters for three bytes.
-    room = MAX_BYTES - len((before + after).encode()) - len(json.dumps(data)) - 8 * len(listed) - 1000
+    room = (
+        MAX_BYTES
+        - len((before + after).encode(errors="replace"))
+        - len(_as_script(data))
+        - 8 * len(listed)
+        - 1000
+    )
     budget = min(MAX_POINTS, room * 3 // 4 // BYTES_PER_POINT)
-    data["cloud"] = overview(xyz, result.points, row_of_tree, budget)
-    with atomic_path(as_path(path)) as temporary:
-        temporary.write_text(before + json.dumps(data, allow_nan=False) + after, encoding="utf-8")
+    data["cloud"] = overview(result.cloud.xyz.numpy(), result.points, row_of_tree, budget)
+    with atomic_path(as_path(path)) as temporary:  # UTF-8 cannot hold every file name.
+        temporary.write_text(before + _as_script(data) + after, encoding="utf-8", errors="replace")
 
 
-def _tree_columns(shown: pd.DataFrame, local: pd.DataFrame) -> Json:
-    """The table's columns that hold anything, and each tree's foot in the frame of the points."""
-    columns = [
-        {
-            "name": name,
-            **label._asdict(),
-            "values": pack(_numbers(shown[name]), "f8" if name in "xy" else "f4"),
-        }
-        for name, label in COLUMNS.items()
-        if name in shown and (name == "dbh_cm" or shown[name].notna().any())
-    ]
-    feet = local[["x", "y", "z"]].to_numpy(float)
-    return {"columns": columns, "feet": pack(feet, "f4"), "breast": pack(_numbers(local["breast_z"]), "f4")}
+def _of_trees(result: Reportable, words: list[set[str]], listed: Array, row_of_tree: Array) -> Json:
+    """What the page holds of each listed tree."""
+    trees = result.tables["trees"].assign(flags=[len(own) or np.nan for own in words])
+    local = result.local_table("trees")
+    shown, cylinders = local.iloc[listed], None
+    if "cylinders" in result.tables and len(listed):
+        feet = shown[["x", "y", "z"]].to_numpy(float)
+        cylinders = thickest_cylinders(result.local_table("cylinders"), row_of_tree, feet)
+    return {
+        "trees": tree_columns(trees, local, listed, result.cloud.frame, _lai_is_index(result)),
+        "flags": flags(words, listed),
+        "slices": breast_slices(result.cloud.xyz.numpy(), result.points, shown, result.summary["spacing_m"]),
+        "sections": stem_sections(result.tables["stems"], row_of_tree),
+        "cylinders": cylinders,
+        "inclinations": charts.inclinations(result.tables.get("branches"), row_of_tree),
+    }
 
 
-def _is_metric_map(frame: Frame) -> bool:
-    return frame.unit == 1 and frame.up == "z"
+def _of_stand(result: Reportable) -> Json:
+    """The maps, and the charts of the trees that count."""
+    tables, rasters, frame = result.tables, result.rasters, result.cloud.frame
+    counted = tables["trees"][is_true(tables["trees"], "counted")]
+    built = map_layers.built_cells(
+        result.cloud.xyz.numpy(), result.points["classification"], rasters.get("canopy")
+    )
+    lines = {"logs": map_layers.log_lines, "plot_outlines": map_layers.plot_rings}
+    return {
+        # The maps show the table's x and y, unless those are not true metres east and north.
+        "origin": result.cloud.origin[:2] if frame == Frame(vertical_unit=frame.vertical_unit) else None,
+        "canopy": charts.map_image(rasters.get("canopy"), _CANOPY_CELLS),
+        "built": charts.map_image(built, _CANOPY_CELLS),
+        **{name: draw(result.local_table(name)) for name, draw in lines.items() if name in tables},
+        **{name: charts.map_image(rasters.get(name), _LAI_CELLS) for name in ("lai", "unseen")},
+        "lai_is_index": _lai_is_index(result),
+        "dbh": charts.histogram(counted["dbh_cm"].to_numpy(float), 1),
+        "heights": charts.histogram(counted["height_m"].to_numpy(float), 0.1),
+        "profile": charts.profile(tables.get("leaf_profile")),
+        "gaps": charts.gap_fractions(tables.get("gap_fraction")),
+    }
 
 
-def _numbers(column: pd.Series) -> Array:
-    return column.to_numpy(float, na_value=np.nan)
+def _lai_is_index(result: Reportable) -> bool:
+    """Whether leaves were counted in voxels. Only following the beams tells what was unseen."""
+    return "lai" in result.rasters and "unseen" not in result.rasters
 
 
-def _render(result: Reportable) -> str:
+def _as_script(data: Json) -> str:
+    """JSON in which no text can end the element that holds it."""
+    return json.dumps(data, allow_nan=False).replace("<", "\\u003c")
+
+
+def _figures(result: Reportable) -> dict[str, list[labels.Figure]]:
+    """The figures for the top of the page, for the stand's card, and for the foliage."""
+    figures, trees = dict(result.summary["figures"]), result.tables["trees"]
+    headline = labels.FIGURES | (labels.INDEX_FIGURES if _lai_is_index(result) else {})
+    if "plots" in result.tables:
+        headline |= labels.PLOT_AREA
+    else:
+        figures.pop("scanned_share", None)
+    if stools := shared_stools(trees)[is_true(trees, "counted")].nunique():
+        figures["stools"] = stools
+    if not figures.get("trees_without_dbh"):
+        figures.pop("basal_area_missing_m2_per_ha", None)
+    beams = labels.BEAM_FIGURES if "unseen" in result.rasters else {}
+    groups = {"headline": headline, "stand": labels.STAND_FIGURES, "beams": beams}
+    return {name: labels.headline_figures(figures, group) for name, group in groups.items()}
+
+
+def _render(result: Reportable, flagged: Array) -> str:
     import jinja2
 
     assets, summary = resources.files("forestseg.report") / "assets", result.summary
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment.filters["thousands"] = "{:,}".format
+    trees = result.tables["trees"]
     return environment.from_string((assets / "report.html.j2").read_text("utf-8")).render(
         summary=summary,
         inputs=_lines([Path(name).name for name in summary["inputs"]]),
         warnings=_lines(summary["warnings"]),
-        figures=headline_figures(summary["figures"]),
+        figures=_figures(result),
+        tables=stand_tables(result.tables),
         settings=_lines(_settings(result.config)),
+        flagged=int(flagged.sum()) if "flags" in trees else None,
+        outside=int((~is_true(trees, "in_plot")).sum()),
+        counted=int(is_true(trees, "counted").sum()),
         most_trees=MAX_TREES,
-        has_wood="wood" in result.points,
-        has_branches="branch_id" in result.points,
+        most_logs=map_layers.MOST_LOGS,
+        has={*result.points, *result.tables, *result.rasters},
+        lai_is_index=_lai_is_index(result),
         style=(assets / "report.css").read_text("utf-8"),
         plotly=(resources.files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8"),
         script="\n".join((assets / name).read_text("utf-8") for name in _SCRIPTS),
@@ -125,10 +178,10 @@ def _settings(config: Json) -> list[str]:
 
 
 def _lines(lines: Sequence[str]) -> list[str]:
-    """Text of bounded size that UTF-8 can hold, which a file name in another encoding may not be."""
+    """Text of bounded size."""
     kept = [
         line if len(line) <= _MOST_LETTERS else line[:_MOST_LETTERS] + "…" for line in lines[:_MOST_LINES]
     ]
     if len(lines) > _MOST_LINES:
         kept.append(f"… and {len(lines) - _MOST_LINES} more")
-    return [line.encode("utf-8", "replace").decode() for line in kept]
+    return kept

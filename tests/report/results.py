@@ -4,6 +4,7 @@ import base64
 import json
 import math
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,18 +13,20 @@ import torch
 from forestseg.cloud import PointCloud
 from forestseg.ops.grids.raster import Raster
 from forestseg.results.result import Result
+from forestseg.scene import BUILDING, BUILT, LOG, STEM
 
 LEAN_DEG, AZIMUTH_DEG = 25, 60
+_LEAN, _AZIMUTH = math.radians(LEAN_DEG), math.radians(AZIMUTH_DEG)
+AXIS = np.array([math.sin(_LEAN) * math.sin(_AZIMUTH), math.sin(_LEAN) * math.cos(_AZIMUTH), math.cos(_LEAN)])
+CORNER = np.array([5e5, 6e6, 300])
 
 
 def cylinders(dbh_cm, heights, each=2000, inputs=("plot.laz",), warnings=(), config=None):
     """A stem 20 cm thick stands where `dbh_cm` is NaN."""
     dbh_cm, heights, count = np.asarray(dbh_cm, float), np.asarray(heights, float), len(dbh_cm)
     side, rng = math.ceil(math.sqrt(count)), np.random.default_rng(0)
-    lean, azimuth = math.radians(LEAN_DEG), math.radians(AZIMUTH_DEG)
-    axis = np.array([math.sin(lean) * math.sin(azimuth), math.sin(lean) * math.cos(azimuth), math.cos(lean)])
-    level = np.array([math.cos(azimuth), -math.sin(azimuth), 0])
-    feet = np.column_stack([*np.divmod(np.arange(count), side), np.zeros(count)]) * 4 + [5e5, 6e6, 300]
+    axis, level = AXIS, np.array([math.cos(_AZIMUTH), -math.sin(_AZIMUTH), 0])
+    feet = np.column_stack([*np.divmod(np.arange(count), side), np.zeros(count)]) * 4 + CORNER
     tree = np.repeat(np.arange(count), each)
     along, turn = rng.random((2, len(tree), 1))
     outward = np.cos(2 * np.pi * turn) * level + np.sin(2 * np.pi * turn) * np.cross(axis, level)
@@ -58,6 +61,54 @@ def cylinders(dbh_cm, heights, each=2000, inputs=("plot.laz",), warnings=(), con
     summary["figures"] = {"trees": count, "trees_with_dbh": count, "canopy_cover": 0.42, "mean_dbh_cm": None}
     frames = {name: pd.DataFrame(table) for name, table in tables.items()}
     return Result(cloud, points, frames, {"canopy": grid, "lai": grid}, summary, config or {})
+
+
+def surveyed(result, flags, name="North", pieces=4):
+    """The result with all that a run can add.
+
+    The first two stems share a foot, and the last is outside the plot. Each stem is `pieces` cylinders that
+    thin upwards, of which the lower half were measured. The last 100 points are a log and then a wall.
+    """
+    trees, cloud = result.trees, result.cloud
+    ids, count = trees["tree_id"].to_numpy(), len(trees)
+    inside = ids < count
+    trees = trees.assign(flags=flags, stool_id=ids.clip(min=2), in_plot=inside, counted=inside)
+    tree, piece = np.divmod(np.arange(count * pieces), pieces)
+    feet, rise = (
+        trees[["x", "y", "z"]].to_numpy()[tree],
+        trees[["height_m"]].to_numpy()[tree] / pieces * AXIS / AXIS[2],
+    )
+    wood = {
+        axis + str(end): (feet + (piece[:, None] + end) * rise)[:, i]
+        for end in (0, 1)
+        for i, axis in enumerate("xyz")
+    }
+    wood |= {"tree_id": tree + 1, "radius_m": 0.2 / (1 + piece), "measured": (piece < pieces / 2).astype(int)}
+    x, y = np.array([[-1, 6, 6, -1, -1], [-1, -1, 2, 5, -1]]) + CORNER[:2, None]
+    ends = dict(
+        zip(["x0", "y0", "z0", "x1", "y1", "z1"], np.r_[CORNER + 1, CORNER + 3][:, None], strict=True)
+    )
+    added = {
+        "trees": trees,
+        "cylinders": pd.DataFrame(wood).iloc[::-1],
+        "logs": {"log_id": [1], **ends, "length_m": 3.5, "diameter_cm": 20.0, "volume_m3": 0.11},
+        "plots": {"plot_id": [1, 2], "name": [name, "South"], "trees": [count - 1, 0]},
+        "plot_outlines": {"plot_id": 1, "ring": 1, "x": x, "y": y, "z": 300.0},
+        "diameter_classes": {"plot_id": 1, "dbh_from_cm": [5, np.nan], "dbh_to_cm": [10, np.nan], "trees": 1},
+        "leaf_profile": result.tables["leaf_profile"].assign(wood_area_density=0.1, unseen_share=[0, 0.6]),
+        "gap_fraction": {"zenith_deg": [10.0, 50], "gap_fraction": [np.nan, 0.2]},
+    }
+    points = {name: values.copy() for name, values in result.points.items()}
+    points["kind"] = np.r_[np.full(len(cloud) - 100, STEM), np.repeat([LOG, BUILT], 50)].astype(np.uint8)
+    points["tree_id"][-100:], points["classification"][-50:] = 0, BUILDING
+    figures = result.summary["figures"] | {"lai": 2.5, "unseen_share": 0.12, "deadwood_m3_per_ha": 7.25}
+    return replace(
+        result,
+        points=points,
+        tables=result.tables | {name: pd.DataFrame(table) for name, table in added.items()},
+        rasters=result.rasters | {"unseen": result.rasters["lai"]},
+        summary=result.summary | {"figures": figures},
+    )
 
 
 def page_data(path):

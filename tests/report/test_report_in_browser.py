@@ -1,13 +1,16 @@
+import base64
+import io
 import shutil
 from contextlib import contextmanager
 
 import numpy as np
 import pytest
+from matplotlib.image import imread
 
 import forestseg
 from forestseg.report import write_report
 from forestseg.simulate import simulate_plot
-from tests.report.results import cylinders
+from tests.report.results import cylinders, surveyed
 
 ODD = "<img src=x onerror=alert(1)>&amp; {{ 7*7 }} <!--data--> forêt 森"
 OFFLINE = [
@@ -56,9 +59,9 @@ def page(browser, tmp_path_factory):
         "warnings": [f"</script>{ODD}"],
         "config": {"field": ODD},
     }
-    with opened(
-        browser, cylinders([30, np.nan, 9, 100], [4, 3, 5, 6], **text), tmp_path_factory.mktemp("a")
-    ) as page:
+    flags = [f"</script>{ODD}", "no_dbh;wood_inferred", "", "wood_inferred"]
+    result = surveyed(cylinders([30, np.nan, 9, 100], [4, 3, 5, 6], **text), flags, name=ODD)
+    with opened(browser, result, tmp_path_factory.mktemp("a")) as page:
         yield page
 
 
@@ -76,19 +79,34 @@ def test_names_stay_text(page):
     assert page.locator("#inputs li").all_text_contents() == [f"{ODD}.laz", "bad?.laz"]
     assert page.inner_text("#warnings li") == f"</script>{ODD}"
     assert ODD in page.text_content("#settings")
+    assert page.locator("#flag-list strong").nth(2).text_content() == f"</script>{ODD}".split(";")[0]
+    assert page.inner_text("#plots td:nth-child(2)") == ODD[:60]
     assert page.locator("img").count() == 0
 
 
 def test_figures_and_charts_are_shown(page):
     assert page.inner_text("#figure-canopy_cover dd") == "42 %"
     assert page.inner_text("#figure-mean_dbh_cm dd").strip() == "–"
-    assert page.evaluate("byId('dbh-histogram').data[0].y.reduce((a, b) => a + b)") == 3
-    for chart in ("stem-map", "inclination-histogram", "lai-map", "leaf-profile"):
+    assert page.evaluate("byId('dbh-histogram').data[0].y.reduce((a, b) => a + b)") == 2
+    assert page.inner_text("#figure-unseen_share dd") == "12 %"
+    assert page.inner_text("#figure-stools dd").strip() == "1"
+    assert page.locator("#diameter_classes td:nth-child(2)").all_inner_texts() == ["5–10", "No DBH"]
+    assert "only an index" not in page.inner_text("main")
+    key = page.locator("#stem-map .legendtext").all_text_contents()
+    assert key == ["Plot", "Log", "Stool", "Flagged", "Not counted", "Built"]
+    for chart in (
+        "stem-map",
+        "inclination-histogram",
+        "lai-map",
+        "leaf-profile",
+        "unseen-map",
+        "gap-fraction",
+    ):
         assert page.locator(f"#{chart} .cartesianlayer").count() == 1
 
 
 def test_the_stem_map_has_the_coordinates_of_the_table(page):
-    x, y = page.locator("#stem-map").evaluate("map => [map.data[1].x, map.data[1].y]")
+    x, y = page.evaluate("byId('stem-map').data.filter(t => t.name == 'Stems').flatMap(t => [t.x, t.y])")
     np.testing.assert_allclose([x, y], [[5e5, 5e5, 5e5 + 4, 5e5 + 4], [6e6, 6e6 + 4] * 2], atol=1e-3, rtol=0)
     assert "6000004" in page.locator("#stem-map .ytick").all_text_contents()
 
@@ -123,8 +141,27 @@ def test_choosing_a_tree_shows_its_side_and_its_circle_on_its_points(page):
     assert page.evaluate("byId('dbh-fit').layout.shapes ?? []") == []
 
 
+def test_one_click_on_a_flagged_tree_shows_its_points_and_why(page):
+    page.fill("#find", "3")
+    assert page.is_hidden("#tree-flags")
+    page.click("#flag-list div:has-text('No DBH') button")
+    assert page.inner_text("#tree-title") == "Tree 2"
+    assert page.locator("#tree-flags strong").all_inner_texts() == ["No DBH", "Wood mostly inferred"]
+    assert page.locator("#tree-facts button").all_inner_texts() == ["1"]
+    assert 0 <= page.locator("#side-view").bounding_box()["y"] < 1300
+
+
+def test_measured_cylinders_are_drawn_below_inferred_ones(page):
+    page.fill("#find", "1")
+    png = base64.b64decode(picture(page, "wood-view").partition(",")[2])
+    red, _, blue = np.moveaxis(imread(io.BytesIO(png))[80:, :, :3], 2, 0)  # below the key
+    measured, inferred = np.nonzero(blue - red > 0.3)[0], np.nonzero(red - blue > 0.3)[0]
+    assert len(measured) > len(inferred) > 1000
+    assert inferred.mean() < measured.mean() - 150
+
+
 def test_a_tree_is_chosen_on_the_map_and_in_the_3d_view(page):
-    stem = page.locator("#stem-map .point").nth(2)
+    stem = page.locator("#stem-map .scatterlayer .point").nth(4)  # after the two halos of the stool
     stem.hover(force=True)
     page.wait_for_selector("#stem-map .hovertext")
     stem.click(force=True)
@@ -136,13 +173,13 @@ def test_a_tree_is_chosen_on_the_map_and_in_the_3d_view(page):
     np.testing.assert_allclose(rings, [[5e5 + 4, 6e6 + 4]], atol=1e-3, rtol=0)
 
 
-def test_the_3d_view_turns_and_takes_four_colourings(page):
+def test_the_3d_view_turns_and_takes_five_colourings(page):
     pictures = set()
-    for mode in ("wood", "branch", "height", "tree"):
+    for mode in ("kind", "wood", "branch", "height", "tree"):
         page.click(f"[data-mode={mode}]")
         pictures.add(picture(page, "plot-view"))
     page.drag_and_drop("#plot-view", "#plot-view", source_position={"x": 99, "y": 99})
-    assert len(pictures | {picture(page, "plot-view")}) == 5
+    assert len(pictures | {picture(page, "plot-view")}) == 6
 
 
 def test_a_long_table_is_paged(browser, tmp_path):

@@ -12,7 +12,7 @@ function roundLength(length) {
 }
 
 class CloudView {
-  // `annotate(context)` draws over the points, in CSS pixels. A view that is not `free` only turns about z.
+  // `annotate(context)` draws over the points, in CSS pixels. A view that is not `free` does not tip.
   constructor(canvas, { background, annotate, free = false, onPick = null }) {
     Object.assign(this, { canvas, background, annotate, free, onPick, from: 0, to: 0, yaw: 0, pitch: 0 });
     this.colours = new Int32Array(cloud.count);
@@ -172,7 +172,7 @@ class CloudView {
       if (!drag) return;
       const [dx, dy] = [event.clientX - drag.x, event.clientY - drag.y];
       drag = { x: event.clientX, y: event.clientY, moved: drag.moved + Math.hypot(dx, dy) };
-      if (this.free && (event.shiftKey || event.buttons > 1)) {
+      if (event.shiftKey || event.buttons > 1) {
         this.panX += dx;
         this.panY += dy;
         this.redraw();
@@ -185,13 +185,12 @@ class CloudView {
     canvas.onpointercancel = () => (drag = null);
     canvas.onkeydown = (event) => {
       const step = { ArrowLeft: [-0.1, 0], ArrowRight: [0.1, 0], ArrowUp: [0, -0.1], ArrowDown: [0, 0.1] }[event.key];
-      const factor = this.free && { "+": 1.25, "=": 1.25, "-": 0.8 }[event.key];
+      const factor = { "+": 1.25, "=": 1.25, "-": 0.8 }[event.key];
       if (event.ctrlKey || event.metaKey || event.altKey || !(step || factor)) return;
       event.preventDefault();
       if (step) this.turn(...step);
       else this.magnify(factor);
     };
-    if (!this.free) return;
     canvas.oncontextmenu = (event) => event.preventDefault();
     canvas.onwheel = (event) => {
       // Until the view is clicked, the wheel scrolls the page past it.

@@ -16,8 +16,11 @@ const treeCount = data.trees.breast.length;
 const columns = Object.fromEntries(data.trees.columns.map((column) => [column.name, column.values]));
 const cell = (name, row) => columns[name]?.[row] ?? NaN;
 const foot = (row) => data.trees.feet.subarray(3 * row, 3 * row + 3);
+const isOutside = (row) => cell("in_plot", row) === 0;
+const isCounted = (row) => !isOutside(row) && cell("counted", row) !== 0;
 const range = (from, to) => Array.from({ length: to - from }, (_, i) => from + i);
 const rounded = (value, digits) => (Number.isFinite(value) ? value.toFixed(digits) : "–");
+const thousands = (count) => count.toLocaleString("en");
 const css = (colour) => `rgb(${colour.join()})`;
 const distinct = (number) => data.colours.distinct[number % data.colours.distinct.length];
 
@@ -30,6 +33,12 @@ function swatch(background, className = "") {
   dot.style.background = background;
   return dot;
 }
+
+// The rows of the stems of each stool that has several.
+const stools = new Map();
+columns.stool_id?.forEach((stool, row) => {
+  if (stool > 0) stools.set(stool, [...(stools.get(stool) ?? []), row]);
+});
 
 // Points are sorted by tree: group 0 is in no listed tree, and group n is row n - 1 of the table.
 const cloud = (() => {
@@ -48,13 +57,22 @@ const HEIGHT_COLOURS = range(0, 256).map((level) => {
   return stops[below].map((value, channel) => Math.round(value + (stops[below + 1][channel] - value) * (at - below)));
 });
 
+// The values of the field `kind`, as in scene.py.
+const KINDS = { Stem: 1, Crown: 2, Undergrowth: 3, Deadwood: 4, Built: 5 };
+const hasKind = Object.fromEntries(Object.entries(KINDS).map(([name, kind]) => [name, cloud.kind.includes(kind)]));
+
 // The colour of point i, or null to hide it.
 function pointColour(mode, i) {
   const { colours } = data;
   const marks = cloud.marks[i];
+  const kind = cloud.kind[i];
+  const row = cloud.rows[i];
+  if (mode === "faint") return marks & 2 ? [120, 128, 122] : [226, 238, 222];
   if (mode === "height") return HEIGHT_COLOURS[cloud.height[i]];
   if (marks & 1) return colours.ground;
-  if (mode === "tree") return cloud.rows[i] < 0 ? colours.other : distinct(columns.tree_id[cloud.rows[i]]);
+  if (mode === "kind") return colours.kinds[kind] ?? colours.other;
+  if (row < 0 && kind === KINDS.Built) return colours.built;
+  if (mode === "tree") return row >= 0 ? distinct(columns.tree_id[row]) : kind === KINDS.Deadwood ? colours.log : colours.other;
   if (mode === "wood") return marks & 2 ? colours.wood : colours.leaf;
   if (marks >> 2) return distinct((marks >> 2) - 1);
   return marks & 2 ? colours.stem : null;

@@ -4,6 +4,7 @@ const modeButtons = [...byId("colouring").children];
 const hasWood = !modeButtons.find((button) => button.dataset.mode === "wood").disabled;
 const plotView = new PlotView(byId("plot-view"), chooseTree);
 const sideView = treeCount ? new SideView(byId("side-view")) : null;
+const woodView = data.cylinders ? new WoodView(byId("wood-view")) : null;
 const table = treeCount ? new TreeTable(chooseTree) : null;
 let colouring = treeCount ? "tree" : "height";
 
@@ -15,16 +16,23 @@ function chooseTree(row) {
   plotView.row = row;
   plotView.redraw();
   sideView.choose(row, sideColouring());
+  woodView?.choose(row, "faint");
   table.mark(row);
-  describeTree(row);
+  describeTree(row, chooseTree);
   drawFit(row);
   drawTaper(row);
   if (data.inclinations) drawInclinations(row);
   ringOnStemMap(row);
 }
 
+function goToTree(row) {
+  chooseTree(row);
+  byId("tree").scrollIntoView();
+  byId("side-view").focus({ preventScroll: true });
+}
+
 function tallestMeasured() {
-  const rank = (row) => (cell("height_m", row) || 0) + (cell("dbh_cm", row) > 0 ? 1000 : 0);
+  const rank = (row) => (cell("height_m", row) || 0) + (cell("dbh_cm", row) > 0 ? 1000 : 0) + (isCounted(row) ? 2000 : 0);
   return range(0, treeCount).reduce((best, row) => (rank(row) > rank(best) ? row : best));
 }
 
@@ -32,10 +40,12 @@ function legendOf(mode) {
   const { colours } = data;
   const ramp = (stops) => swatch(`linear-gradient(90deg, ${stops.map(css).join()})`, "wide");
   if (mode === "height") return ["0", ramp(colours.heights), `${rounded(cloud.tallest, 1)} m above the ground`];
+  const kinds = (...names) => Object.fromEntries(names.filter((name) => hasKind[name]).map((name) => [name, colours.kinds[KINDS[name]]]));
   const keys = {
-    tree: { "In no tree": colours.other },
-    wood: { Leaf: colours.leaf, Wood: colours.wood },
-    branch: { "Other wood": colours.stem },
+    tree: { "In no tree": colours.other, ...kinds("Deadwood", "Built") },
+    kind: kinds(...Object.keys(KINDS)),
+    wood: { Leaf: colours.leaf, Wood: colours.wood, ...kinds("Built") },
+    branch: { "Other wood": colours.stem, ...kinds("Built") },
   }[mode];
   return Object.entries({ ...keys, Ground: colours.ground }).flatMap(([name, colour]) => [swatch(css(colour)), name]);
 }
@@ -53,9 +63,10 @@ async function start() {
   for (const button of modeButtons) button.onclick = () => colourBy(button.dataset.mode);
   for (const button of byId("cameras").children) button.onclick = () => plotView.look(0, (button.dataset.pitch * Math.PI) / 180);
   byId("reset").onclick = resetView;
-  byId("shown").textContent = `Showing ${cloud.count.toLocaleString("en")} points.`;
+  byId("shown").textContent = `Showing ${thousands(cloud.count)} points.`;
   resetView();
   colourBy(colouring);
+  listFlags(goToTree);
 
   await drawStemMap(chooseTree);
   if (treeCount) chooseTree(tallestMeasured());
@@ -63,7 +74,13 @@ async function start() {
   drawHistogram("dbh-histogram", data.dbh, { title: "DBH", unit: "cm", what: "Trees", reason: "No DBH was measured." });
   drawHistogram("height-histogram", data.heights, { title: "Height", unit: "m", what: "Trees", reason: "No trees were found." });
   if (!data.inclinations) explainEmpty("inclination-histogram", hasWood ? "No branches were measured." : needsWood);
-  drawFoliage(hasWood ? "Leaf area was not measured." : needsWood);
+  const noLeafArea = hasWood ? "Leaf area was not measured." : needsWood;
+  drawLeafMap(noLeafArea);
+  drawProfile(data.lai ? "No leaves were found." : noLeafArea);
+  if (byId("unseen-map")) {
+    drawUnseenMap();
+    drawGaps();
+  }
   requestAnimationFrame(() => (document.body.dataset.ready = "true"));
 }
 

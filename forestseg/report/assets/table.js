@@ -2,6 +2,19 @@
 
 const PAGE_ROWS = 200;
 const WEAK_QUALITY = 1 / 3; // an expected error of 2 cm
+const YES_OR_NO = ["at_edge", "in_plot", "counted"];
+
+function tableCell({ name, values, unit, digits }, row) {
+  const value = values[row];
+  if (name === "flags") {
+    const titles = flagsOf(row).map((flag) => flag.title);
+    return Object.assign(element("td", titles.length ? `⚑ ${value}` : "", "flagged"), { title: titles.join("\n") });
+  }
+  if (YES_OR_NO.includes(name)) return element("td", value ? "yes" : "no");
+  if (name.endsWith("_id") && !(value > 0)) return element("td");
+  const weak = name === "dbh_quality" && value < WEAK_QUALITY;
+  return element("td", rounded(unit === "%" ? 100 * value : value, digits), weak ? "weak" : "");
+}
 
 class TreeTable {
   constructor(onPick) {
@@ -18,6 +31,7 @@ class TreeTable {
     byId("page-on").onclick = () => this.open(this.page + 1);
     byId("previous").onclick = () => this.step(-1);
     byId("next").onclick = () => this.step(1);
+    byId("next-flagged")?.addEventListener("click", () => this.nextFlagged());
     byId("find").oninput = ({ target }) => {
       const row = columns.tree_id.indexOf(target.valueAsNumber);
       target.setAttribute("aria-invalid", row < 0 && target.value !== "");
@@ -34,7 +48,7 @@ class TreeTable {
 
   // A second click turns the order round. What was not measured comes last either way.
   sort(column) {
-    this.direction = column === this.column ? -this.direction : 1;
+    this.direction = column === this.column ? -this.direction : column.name === "flags" ? -1 : 1;
     this.column = column;
     const { values } = column;
     this.order.sort((a, b) => isNaN(values[a]) - isNaN(values[b]) || this.direction * (values[a] - values[b]) || a - b);
@@ -57,11 +71,8 @@ class TreeTable {
   }
 
   line(row) {
-    const line = element("tr");
-    for (const { name, values, digits } of data.trees.columns) {
-      const text = name === "at_edge" ? (values[row] ? "yes" : "no") : rounded(values[row], digits);
-      line.append(element("td", text, name === "dbh_quality" && values[row] < WEAK_QUALITY ? "weak" : ""));
-    }
+    const line = element("tr", "", isCounted(row) ? "" : "outside");
+    line.append(...data.trees.columns.map((column) => tableCell(column, row)));
     line.cells[0].prepend(swatch(css(distinct(cell("tree_id", row)))));
     line.setAttribute("aria-current", row === this.row);
     line.onclick = () => this.onPick(row);
@@ -70,6 +81,11 @@ class TreeTable {
 
   step(by) {
     this.onPick(this.order[this.order.indexOf(this.row) + by] ?? -1);
+  }
+
+  nextFlagged() {
+    const after = this.order.indexOf(this.row) + 1;
+    this.onPick([...this.order.slice(after), ...this.order.slice(0, after)].find(isFlagged) ?? -1);
   }
 
   // Mark a row and scroll the table, but not the page, to it.

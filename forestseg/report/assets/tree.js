@@ -1,4 +1,4 @@
-// The chosen tree: its side view, its DBH fit on the scanned points, and its taper.
+// The chosen tree: its side view, its cylinders, its DBH fit on the scanned points, and its taper.
 
 class SideView extends CloudView {
   constructor(canvas) {
@@ -22,7 +22,7 @@ class SideView extends CloudView {
     const [x, y, z] = foot(this.row);
     const level = (height) => this.project([x, y, z + height])[1];
     const [height, right] = [cell("height_m", this.row), this.canvas.clientWidth - 8];
-    const step = roundLength(Math.max(height, 0.5) / 3);
+    const step = roundLength(Math.max(height || 0, 0.5) / 3 / Math.max(this.zoom, 1));
     strokeLine(context, "#9aa69e", [[8, level(0)], [right, level(0)]]);
     for (let tick = step; level(tick) > 14; tick += step) {
       strokeLine(context, "#9aa69e", [[8, level(tick)], [14, level(tick)]]);
@@ -40,6 +40,38 @@ class SideView extends CloudView {
       writeText(context, colour, text, crowded ? 56 : right, level(at) - 4, crowded ? "left" : "right");
     });
   }
+}
+
+// The cylinders, a little translucent, over the tree's points in grey.
+class WoodView extends SideView {
+  label(context) {
+    const { ends, step, radius, measured, starts } = data.cylinders;
+    const [x, y, z] = foot(this.row);
+    const end = (at) => this.project([x + step * ends[at], y + step * ends[at + 1], z + step * ends[at + 2]]);
+    const colours = [data.colours.inferred, data.colours.measured].map(css);
+    const { scale } = this;
+    context.save();
+    context.globalAlpha = 0.72;
+    // The thinnest first, so that twigs do not hide the stem.
+    for (let i = starts[this.row + 1] - 1; i >= starts[this.row]; i--) {
+      context.lineWidth = Math.max((2 * radius[i] * scale) / 1e4, 0.7);
+      strokeLine(context, colours[measured[i]], [end(6 * i), end(6 * i + 3)]);
+    }
+    context.restore();
+    ["Inferred", "Measured"].forEach((name, n) => {
+      context.fillStyle = colours[n];
+      context.fillRect(10, 28 - 17 * n, 10, 10);
+      writeText(context, INK, name, 25, 37 - 17 * n);
+    });
+  }
+}
+
+function describeWood(row) {
+  const { starts, counts } = data.cylinders;
+  const [shown, all, share] = [starts[row + 1] - starts[row], counts[row], cell("wood_measured_share", row)];
+  const drawn = shown < all ? `The ${thousands(shown)} thickest of ${thousands(all)} cylinders` : `${thousands(all)} cylinders`;
+  const measured = share >= 0 ? `; ${rounded(100 * share, 0)}% of the volume was measured` : "";
+  return all ? `${drawn}${measured}. Grey points are wood.` : "No wood of this tree could be modelled.";
 }
 
 function drawFit(row) {
@@ -84,17 +116,23 @@ function drawTaper(row) {
   return chart("taper", [sections, breast], { xaxis: axis("Diameter (cm)", fromZero), yaxis: axis("Height (m)", fromZero) });
 }
 
-function describeTree(row) {
+function describeTree(row, onPick) {
   const [dbh, quality] = [cell("dbh_cm", row), cell("dbh_quality", row)];
+  const sisters = (stools.get(cell("stool_id", row)) ?? []).filter((other) => other !== row);
   const facts = [
     dbh > 0 ? `DBH ${rounded(dbh, 1)} cm (${quality < WEAK_QUALITY ? "low " : ""}quality ${rounded(quality, 2)})` : "No DBH",
     `height ${rounded(cell("height_m", row), 1)} m`,
     cell("lean_deg", row) >= 0 && `lean ${rounded(cell("lean_deg", row), 0)}°`,
-    cell("at_edge", row) > 0 && "at the edge of the scan, so it may be cut off",
+    cell("wood_volume_m3", row) >= 0 && `wood ${+cell("wood_volume_m3", row).toPrecision(3)} m³`,
+    cell("at_edge", row) > 0 && "at the edge of the scan",
+    !isCounted(row) && (isOutside(row) ? "outside the plot" : "too thin to count"),
+    sisters.length && "shares its foot with",
   ];
   byId("tree-title").textContent = `Tree ${cell("tree_id", row)}`;
-  byId("tree-facts").textContent = facts.filter(Boolean).join(" · ");
+  byId("tree-facts").replaceChildren(facts.filter(Boolean).join(" · "), ...sisters.map((other) => treeButton(other, onPick)));
+  byId("tree-flags").replaceChildren(...flagsOf(row).map((flag) => explainFlag("li", flag)));
+  if (byId("wood-note")) byId("wood-note").textContent = describeWood(row);
   const shown = cloud.starts[row + 2] - cloud.starts[row + 1];
-  const share = shown < cell("points", row) ? `${shown.toLocaleString("en")} of its` : "all its";
-  byId("side-note").textContent = `Drag to turn. Showing ${share} ${cell("points", row).toLocaleString("en")} points.`;
+  const share = shown < cell("points", row) ? `${thousands(shown)} of its` : "all its";
+  byId("side-note").textContent = `Showing ${share} ${thousands(cell("points", row))} points. Drag to turn; once clicked, scroll to zoom.`;
 }

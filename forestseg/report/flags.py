@@ -1,0 +1,59 @@
+"""What the words in a tree's `flags` mean, and which trees have them."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from forestseg.report.packing import Array, Json, pack
+
+_MOST_WORDS, _MOST_LETTERS = 31, 80  # a tree's words are the bits of one number
+
+
+class Meaning(NamedTuple):
+    title: str
+    text: str
+
+
+MEANINGS = {
+    "no_dbh": Meaning("No DBH", "The stem could not be measured, so the basal area leaves this tree out."),
+    "wood_inferred": Meaning(
+        "Wood mostly inferred", "Little of the wood could be measured, so its volume and biomass are rough."
+    ),
+    "crown_unseen": Meaning(
+        "Crown unseen", "Few beams reached the space around this tree, so its leaf area is rough or empty."
+    ),
+}
+"""In the order of the page: first what puts the tree itself in doubt, then what affects one measure."""
+
+_OTHERS = Meaning("Other flags", "See the column flags of trees.csv.")
+
+
+def flag_words(trees: pd.DataFrame) -> list[set[str]]:
+    """The words of each tree."""
+    texts = trees["flags"].fillna("") if "flags" in trees else [""] * len(trees)
+    return [{word.strip() for word in str(text).split(";")} - {""} for text in texts]
+
+
+def flags(words: Sequence[set[str]], listed: Array) -> Json:
+    """Each word in use with its meaning and count, and a bit for each of them for each listed tree."""
+    counts = Counter(word for own in words for word in own)
+    ordered = [word for word in MEANINGS if word in counts] + sorted(counts.keys() - MEANINGS.keys())
+    bit = {word: min(place, _MOST_WORDS - 1) for place, word in enumerate(ordered)}
+    masks = np.array([sum({1 << bit[word] for word in own}) for own in words], np.int64)
+    shown = [(word[:_MOST_LETTERS], _meaning(word)) for word in ordered[:_MOST_WORDS]]
+    if len(ordered) > _MOST_WORDS:
+        shown[-1] = "", _OTHERS
+    return {
+        "words": [
+            {"word": word, **meaning._asdict(), "count": int((masks >> place & 1).sum())}
+            for place, (word, meaning) in enumerate(shown)
+        ],
+        "trees": pack(masks[listed], "u4"),
+    }
+
+
+def _meaning(word: str) -> Meaning:
+    return MEANINGS.get(word, Meaning(word[:_MOST_LETTERS], ""))

@@ -1,0 +1,48 @@
+"""The page's small tables, as text: diameter classes, plots and logs."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import pandas as pd
+
+from forestseg.report.labels import CLASS_COLUMNS, LOG_COLUMNS, PLOT_COLUMNS, Label
+from forestseg.report.map_layers import largest_logs
+
+_MOST_ROWS, _MOST_LETTERS = 200, 60
+
+
+class TextTable(NamedTuple):
+    labels: list[Label]
+    rows: list[list[str]]
+    total: int  # of the rows in its file
+
+
+def stand_tables(tables: Mapping[str, pd.DataFrame]) -> dict[str, TextTable]:
+    """By the name of its file, each table that has rows. `plots` is left out where there is only one."""
+    shown = {}
+    several = len(tables.get("plots", ())) > 1
+    if several:
+        shown["plots"] = _as_text(tables["plots"], PLOT_COLUMNS)
+    if len(classes := tables.get("diameter_classes", pd.DataFrame())):
+        bounds = zip(classes["dbh_from_cm"], classes["dbh_to_cm"], strict=True)
+        classes = classes.assign(
+            dbh=["No DBH" if pd.isna(low) else f"{low:g}–{high:g}" for low, high in bounds]
+        )
+        shown["diameter_classes"] = _as_text(
+            classes if several else classes.drop(columns="plot_id"), CLASS_COLUMNS
+        )
+    if len(logs := tables.get("logs", pd.DataFrame())):
+        shown["logs"] = _as_text(largest_logs(logs), LOG_COLUMNS)._replace(total=len(logs))
+    return shown
+
+
+def _as_text(table: pd.DataFrame, labels: Mapping[str, Label]) -> TextTable:
+    names = [name for name in labels if name in table and table[name].notna().any()]
+    rows = [
+        [
+            value[:_MOST_LETTERS] if isinstance(value, str) else labels[name].format(value)
+            for name, value in row.items()
+        ]
+        for row in table[names].head(_MOST_ROWS).rename(columns=str).to_dict("records")
+    ]
+    return TextTable([labels[name] for name in names], rows, len(table))
