@@ -15,6 +15,7 @@ _NEIGHBOURS = 8  # to which a stem is slid, to see if the map repeats itself
 _UNMOVED = 0.1  # in spacings: a pose that moves no stem farther leaves the map where it was
 # Evidence is the logarithm of odds, so this margin stands for 400 to 1.
 _MARGIN = 6.0
+_BEYOND_DOUBT = 500.0  # evidence that takes a hundred pairs or more, and needs no check against luck
 _SAME_FRAME = "If both are in one coordinate system, add --same-frame."
 
 
@@ -72,14 +73,16 @@ def _in_place(fixed: StemMap, moved: StemMap) -> Pairing:
 
 def _anywhere(fixed: StemMap, moved: StemMap) -> tuple[Pairing, list[Pairing]]:
     """The alignment, and its rivals. A mirror image has the same kind of pattern: it shows what luck does."""
-    direct, mirrored = _candidates(fixed, moved), _candidates(fixed, moved.mirrored())
+    direct = _candidates(fixed, moved)
+    sure = _stands_out(direct, []) and direct[0].evidence > _BEYOND_DOUBT
+    mirrored = [] if sure else _candidates(fixed, moved.mirrored())
     rivals = [*direct[1:], *mirrored]
     if _stands_out(direct, mirrored):
         return _widened(fixed, moved, direct[0]), rivals
     if direct and _unmoved(direct[0], moved):
         # Of all poses, luck seldom picks the one that the maps came in. On a grid the sizes must agree too.
         best = replace(direct[0], chance=direct[0].chance / 2)
-        repeats = [rival.size_evidence for rival in rivals if rival.evidence > rival.chance]
+        repeats = [rival.size_evidence for rival in direct[1:] if rival.evidence > rival.chance]
         if _beats_chance(best) and all(best.size_evidence > max(own, 0) + _MARGIN / 2 for own in repeats):
             return best, rivals
     if _stands_out(mirrored, direct):

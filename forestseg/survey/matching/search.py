@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from forestseg.survey.matching.evidence import ROUGHLY_ALIKE, Likeness, normal
-from forestseg.survey.matching.stem_map import StemMap
+from forestseg.survey.matching.stem_map import StemMap, as_complex, as_xy
 
 _VOTERS = 24  # stems about a base; farther ones would magnify its error
 _PARTNER_RANKS = (4, 7, 10, 5, 8, 11, 6, 9, 3, 2, 1)  # of a base's second stem among the first's neighbours
@@ -122,11 +122,12 @@ class Search:
             turn = direction[like] * np.exp(-1j * np.angle(base))
             shift = fixed.position[start[like]] + span[like] / 2 - turn * (moved.position[anchor] + base / 2)
             voters = moved.nearest(moved.position[anchor], _VOTERS)
-            placed = Pose(turn, shift)(moved.position[voters])
-            stem = look_up(placed)
+            around = Pose(turn, Pose(turn, shift)(moved.position[[anchor]])[:, 0])
+            offset = moved.position[voters] - moved.position[anchor]
+            stem = look_up(around, offset)
             pose, voter = np.nonzero(stem >= 0)
             stem = stem[pose, voter]
-            odds = self._odds(placed[pose, voter], stem)
+            odds = self._odds(turn[pose] * offset[voter] + around.shift[pose], stem)
             for own, votes in zip(kept, (odds * self._likeness(stem, voters[voter]), odds), strict=True):
                 score = np.bincount(pose, np.log1p(votes), len(turn))
                 best = np.argpartition(-score, min(_KEPT_PER_BASE, len(turn) - 1))[:_KEPT_PER_BASE]
@@ -152,21 +153,25 @@ class Search:
 
 
 class _LookUp:
-    """The stem near each position, or -1, from a grid: many times as fast as a search."""
+    """Finds the stem near a position in a grid, many times as fast as a search would."""
 
     def __init__(self, stems: StemMap, scatter: float) -> None:
         self._cell = scatter / 2
         self._rows = np.full(_LOOK_UP_CELLS**2, -1, np.int32)
         around = (np.arange(-5, 6)[:, None] + 1j * np.arange(-5, 6)).ravel()
+        cells = self._in_cells(stems.position)
         for offset in sorted(around[np.abs(around) <= 5], key=abs, reverse=True):
-            self._rows[self._index(stems.position + offset * self._cell)] = np.arange(len(stems))
+            self._rows[self._index(cells + offset)] = np.arange(len(stems))
 
-    def __call__(self, position: np.ndarray) -> np.ndarray:
-        return self._rows[self._index(position)]
+    def __call__(self, poses: Pose, offset: np.ndarray) -> np.ndarray:
+        """(P, N) the row of the stem near where each pose puts each small offset, or -1."""
+        in_cells = Pose(poses.turn.astype(np.complex64), self._in_cells(poses.shift))
+        return self._rows[self._index(in_cells((offset / self._cell).astype(np.complex64)))]
 
-    def _index(self, position: np.ndarray) -> np.ndarray:
-        x, y = (
-            np.floor(own / self._cell).astype(int) & (_LOOK_UP_CELLS - 1)
-            for own in (position.real, position.imag)
-        )
+    def _in_cells(self, position: np.ndarray) -> np.ndarray:
+        """Wrapped around, so that single precision will do, and well above 0."""
+        return as_complex(as_xy(position / self._cell) % _LOOK_UP_CELLS + _LOOK_UP_CELLS).astype(np.complex64)
+
+    def _index(self, cells: np.ndarray) -> np.ndarray:
+        x, y = (own.astype(np.int32) & (_LOOK_UP_CELLS - 1) for own in (cells.real, cells.imag))
         return x * _LOOK_UP_CELLS + y
