@@ -14,11 +14,14 @@ demo: install
 
 # Two workers of one thread each are faster on two cores than one worker of two.
 test: install-dev
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 # Between them, these call every dependency.
-QUICK_TESTS ?= tests/io tests/config/test_compose.py tests/test_api.py tests/cli/test_run.py \
-	tests/leafwood/test_checkpoint.py tests/training/test_train.py
+QUICK_TESTS ?= tests/io/formats tests/io/test_writer.py tests/io/test_distortion.py tests/io/delimited/test_table.py \
+	tests/measure/inventory/test_layers.py tests/leafwood/test_checkpoint.py tests/ops/grids/test_traversal.py \
+	tests/cli/test_run.py::test_the_demo_writes_every_output_and_says_where_the_report_is \
+	tests/training/test_train.py::test_an_interrupted_run_resumes_to_the_same_weights \
+	tests/training/test_train.py::test_csv_and_tensorboard_logs_agree
 
 # The lowest versions that pyproject.toml allows, in an environment of their own.
 test-lowest: $(LOWEST_VENV)/.installed

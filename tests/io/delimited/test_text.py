@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from forestseg.io.delimited.dialect import SAMPLE_LINES
 from tests.io.files import assert_reads_as, assert_refused, points, read_noting, rows
 
 XYZ = points(5)
@@ -16,7 +17,7 @@ def saved(tmp_path, text, encoding="utf-8"):
 
 @settings(max_examples=120)
 @given(
-    count=st.sampled_from([1, 4, 4, 4, 800]),
+    count=st.sampled_from([1, 4, 4, 4, SAMPLE_LINES + 20]),
     marks=st.sampled_from([" .", "\t.", ",.", ";.", "|.", " ,", "\t,", ";,", ", .", "  ."]),
     header=st.sampled_from([None, "{}", "//{}", "# {}"]),
     order=st.permutations(range(4)),
