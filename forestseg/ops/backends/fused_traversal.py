@@ -17,9 +17,10 @@ def path_lengths(start: Tensor, end: Tensor, weights: Tensor, shape: tuple[int, 
     size = (math.prod(shape), weights.shape[1])
     threads = max(min(torch.get_num_threads(), _BYTES_FOR_THREADS // (8 * math.prod(size))), 1)
     arrays = [values.detach().contiguous().numpy() for values in (start, end, weights)]
+    channels = tuple(range(size[1]))  # The compiler knows a tuple's length, and unrolls the loop over it.
     totals = [np.zeros(size) for _ in range(threads)]
     with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(lambda own: _walk(*arrays, shape, own, threads, totals[own]), range(threads)))
+        list(pool.map(lambda own: _walk(*arrays, shape, channels, own, threads, totals[own]), range(threads)))
     while len(totals) > 1:
         totals[0] += totals.pop()
     return torch.from_numpy(totals[0])
@@ -30,6 +31,7 @@ def _walk_in_python(
     end: np.ndarray,
     weights: np.ndarray,
     shape: tuple[int, int, int],
+    channels: tuple[int, ...],
     thread: int,
     threads: int,
     total: np.ndarray,
@@ -56,17 +58,18 @@ def _walk_in_python(
             # Rounding must not carry the walk over the last face, and out of the grid.
             here, leave = here * length, leave * length - 1e-7
             due_x, due_y, due_z = due[0], due[1], due[2]
+            pace_x, pace_y, pace_z = pace[0], pace[1], pace[2]
+            jump_x, jump_y, jump_z = jump[0], jump[1], jump[2]
             while here < leave and 0 <= voxel < len(total):
-                until = min(due_x, due_y, due_z, leave)
-                for channel in range(weights.shape[1]):
-                    total[np.uint64(voxel), channel] += (until - here) * weights[row, channel]
-                here = until
-                if due_z == until:
-                    voxel, due_z = voxel + jump[2], due_z + pace[2]
-                elif due_y == until:
-                    voxel, due_y = voxel + jump[1], due_y + pace[1]
-                else:
-                    voxel, due_x = voxel + jump[0], due_x + pace[0]
+                until = min(min(due_x, due_y), min(due_z, leave))
+                for channel in range(len(channels)):
+                    total[np.uint64(voxel), channel] += (until - here) * weights[np.uint64(row), channel]
+                # No branch picks the axis, as a processor could not foretell it.
+                here, along_x, along_y, along_z = until, due_x == until, due_y == until, due_z == until
+                voxel += along_x * jump_x + along_y * jump_y + along_z * jump_z
+                due_x = due_x + pace_x if along_x else due_x
+                due_y = due_y + pace_y if along_y else due_y
+                due_z = due_z + pace_z if along_z else due_z
 
 
 try:

@@ -16,6 +16,7 @@ UNSEEN, EMPTY, FILLED = 0, 1, 2
 
 _REST = 0.448  # edges: the mean way out of a cube from a random point within it
 _LEAST_PATH = 0.5  # edges of beam: with less, a voxel was only grazed
+_MOST_CORRECTION = 1.5  # more comes of too few leaves, not of the voxels' size
 _FILL_REACH = 2.0  # unseen crown further than this from any seen voxel gets nothing
 
 
@@ -35,13 +36,42 @@ class Densities(NamedTuple):
 
 
 def estimate(hits: Tensor, paths: Tensor, mix: Tensor, space: Space) -> Densities:
-    """Density is hits over G times the free path.
+    """The densities, with those of leaves freed of the two errors that the voxels' edge s brings.
+
+    Clumps within a voxel hide leaves, which lowers the total in proportion to s. A leaf cuts short the very
+    beams that find it, which raises the total by its share of the voxel's face, in proportion to 1 / s².
+    The totals at edges of s, 2 s and 4 s give both errors.
 
     Args:
         hits: (2, X, Y, Z) pulses stopped by leaf and by wood.
         paths: (X, Y, Z, 3) free paths times the `projection.basis`.
         mix: (3,) of that basis, which is the leaves' G.
     """
+    found = _at_one_scale(hits, paths, mix, space)
+    totals = [_leaf_area(found, space)]
+    for _ in range(2):
+        hits, paths, space = _pooled(hits, 1), _pooled(paths, 0), space.halved()
+        totals.append(_leaf_area(_at_one_scale(hits, paths, mix, space), space))
+    fine, middle, coarse = totals
+    # Solves log total = log truth - a · s + b / s² for the truth over the finest total.
+    factor = (middle / fine) ** (5 / 3) * (middle / coarse) ** (4 / 3)
+    found.leaf.mul_(factor.nan_to_num(1.0).clamp(1 / _MOST_CORRECTION, _MOST_CORRECTION))
+    return found
+
+
+def _leaf_area(found: Densities, space: Space) -> Tensor:
+    return (found.leaf * space.volume(found.state == FILLED)).sum()
+
+
+def _pooled(values: Tensor, first: int) -> Tensor:
+    """Sums over pairs along the three axes from `first`."""
+    for axis in range(first, first + 3):
+        values = torch.add(*values.unflatten(axis, (-1, 2)).unbind(axis + 1))
+    return values
+
+
+def _at_one_scale(hits: Tensor, paths: Tensor, mix: Tensor, space: Space) -> Densities:
+    """Density is hits over G times the free path."""
     size, stopped, free = space.grid.size, hits.sum(0), 2 * paths[..., 1]
     seen = free + _REST * size * stopped >= _LEAST_PATH * size
     # A hit shortens its own beam's path, which inflates the ratio where beams are few; so the rest of that

@@ -23,9 +23,7 @@ TOO_UNSEEN = 0.75  # a cell of the map with more of its space unseen has no leaf
 def describe(found: Densities, leaf_hits: Tensor, space: Space, method: RayStand) -> Found:
     """Gives the rasters `unseen` and `_seen_empty`, the tables `beam_voxels` and `_layers`, and `_per_hit`."""
     size, in_stand = space.grid.size, space.in_stand
-    # A voxel at the ground that holds plants has at least the room that they need.
-    volume = torch.where(found.state == FILLED, space.thickness().clamp(min=size / 4), space.thickness())
-    volume *= size**2
+    volume = space.volume(found.state == FILLED)
     leaf, wood, unseen = found.leaf * volume, found.wood * volume, (found.state == UNSEEN) & in_stand
     seen_empty = (space.thickness(method.open_height) * (found.state == EMPTY)).sum(2)
     unseen_map = _mapped(unseen.sum(2) / in_stand.sum(2), space, method.cell, 1.0)

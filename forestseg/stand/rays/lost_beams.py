@@ -1,6 +1,6 @@
 """The beams of a scan that have no return, and the signs that returns were taken out of it."""
 
-from collections.abc import Sequence
+import math
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from forestseg.stand.cells import values_at
 from forestseg.stand.rays.scan_grid import ScanGrid
 
 _NEARBY = ((1, 1), (-1, 1), (2, 1), (-2, 1), (1, 0), (-1, 0))  # shift and axis of the image
+_RAGGED = math.radians(0.15)  # the edges of the field of view may be half covered, and are left out
 _FRAYED = 0.02  # a top row with fewer returns ends because the trees do, not because the scanner stopped
 _PROBES, _SECTORS, _LEAST_PROBES = 50_000, 24, 10
 _GROUND_RANGES, _UNDER = (2.0, 3.0, 4.5, 7.0), 0.1
@@ -37,10 +38,10 @@ def without_return(image: Tensor, grid: ScanGrid) -> tuple[Tensor, float]:
     rows = (filled > 0).nonzero()[:, 0]
     if not len(rows):
         return torch.full_like(image, torch.nan), 0.0
-    # The outermost rows may be half rows, so they are left out.
-    first, stop = int(rows[0]) + 1, int(rows[-1])
-    if float(filled[(first + 19 * stop) // 20 : stop + 1].mean()) < _FRAYED:
-        stop = image.shape[1] - 1
+    lowest, highest, margin = int(rows[0]), int(rows[-1]), math.ceil(_RAGGED / (grid.rise * grid.block))
+    if float(filled[(lowest + 19 * highest) // 20 : highest + 1].mean()) < _FRAYED:
+        highest = image.shape[1] - 1
+    first, stop = lowest + margin, highest + 1 - margin
     empty = (capacity * used - image)[:, first:stop]
     # A beam that strays into the next pixel leaves a hole, which its surplus there makes up for.
     empty, surplus = empty.clamp(min=0), (-empty).clamp_(min=0)
@@ -95,5 +96,5 @@ def ends_flat(canopy: Raster, ground: Raster) -> bool:
     """Whether the canopy stops at one z, or at one height above the ground, as it does when cut."""
     height = canopy.values.reshape(-1)
     scanned = height.isfinite()
-    tops: Sequence[Tensor] = (height[scanned], (height + ground.sample(canopy.centres()))[scanned])
+    tops = (height[scanned], (height + ground.sample(canopy.centres()))[scanned])
     return any(float((top > top.max() - _FLAT_TOP).float().mean()) > _FLAT_SHARE for top in tops)

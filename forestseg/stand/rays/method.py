@@ -41,7 +41,7 @@ class RayStand(AdaptiveStand):
         need_positions: refuse a cloud without positions, rather than give an index.
     """
 
-    beam_voxel: float = 0.3
+    beam_voxel: float = 0.2
     most_voxels: int = 6_000_000
     reach: float = 40.0
     trajectory_file: str | None = None

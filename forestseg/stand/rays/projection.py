@@ -21,6 +21,7 @@ _FLAT, _WIDE = (
     0.01,
     0.15,
 )  # its least variance is under this share of the middle one, and that over this of the greatest
+_EDGE_ON = 0.3  # a patch with a lesser cosine to its beam may be a piece of one scan line, which is flat too
 _TURNS = 24
 _FALSE_NORMALS = 0.2  # about this share of flat patches span several leaves, or are mislabelled wood
 _TELLING = 30.0  # the best shape must be more likely than the worst by this logarithm
@@ -81,6 +82,7 @@ def by_normals(xyz: Tensor, beam: Tensor, query: Tensor) -> Tensor:
     patch = local_pca(xyz, knn(xyz, _PATCH, xyz[query]).index)
     most, middle, least = patch.values.unbind(1)
     flat = (least < _FLAT * middle) & (middle > _WIDE * most)
+    flat &= (patch.vectors[:, 2] * beam[query]).sum(1).abs() > _EDGE_ON
     normal, beam = patch.vectors[flat, 2], beam[query[flat]]
     along = (normal * beam).sum(1) * beam[:, 2]
     turn = torch.arange(_TURNS, device=xyz.device)[:, None] * (math.tau / _TURNS)

@@ -11,9 +11,9 @@ from forestseg.ops.spatial.neighbours import knn
 from forestseg.ops.spatial.spacing import scramble
 
 _SAMPLE, _PATCH_STEPS = 50_000, 24  # beams of each scan that the grid is fitted to, in patches this wide
-_QUERIES, _LEAST_PAIRS = 6000, 30
+_QUERIES, _LEAST_PAIRS, _ROUNDS = 4000, 30, 4
 _NEIGHBOURS = 32  # reach the next column where its step is 15 times that of the rows
-_AXES, _AXIS_PAIRS = 1000, 500  # so many trial axes lie 4.5° apart
+_AXES, _AXIS_PAIRS = 1000, 300  # so many trial axes lie 4.5° apart
 _ALIGNED = 0.2  # a neighbour is in the same row or column if it strays by less than this slope
 _SAME_BEAM = 2e-5  # radians; finer than any scanner's step
 _IN_STEP = 0.3  # angles whose phases agree less than this lie on no common lattice
@@ -91,24 +91,29 @@ def fit_scan_grid(offsets: Tensor) -> ScanGrid | None:
     own, others = beams[query], beams[near]
 
     axis, skew = _rough_axis(own[:_AXIS_PAIRS], others[:_AXIS_PAIRS, 0]), 0.0
-    for _ in range(3):
-        azimuth, elevation, turn, rise = _next_beams(own, others, axis, skew, upwards=True)
-        if len(rise) < _LEAST_PAIRS:
+    for _ in range(_ROUNDS):
+        azimuth, elevation, turn, rise = _around(own, others, axis, skew)
+        sideways = turn * elevation.cos()
+        in_row, in_column = _aligned(sideways, rise), _aligned(rise, sideways)
+        turns, rises = _nearest(turn, in_row), _nearest(rise, in_column)
+        if min(len(turns), len(rises)) < _LEAST_PAIRS:
             return None
+        # The farthest beam of the same column shows its slant best.
+        rise, pick = (rise * (in_column & (turn.abs() < _step(turns) / 2))).max(1, keepdim=True)
         # A tilt of (a, b) turns a column by (b cos φ - a sin φ) · tan(elevation).
-        lever = (elevation + rise).tan() - elevation.tan()
-        azimuth = azimuth + skew * elevation
-        terms = torch.stack([-azimuth.sin() * lever, azimuth.cos() * lever, rise], 1) / rise[:, None]
-        ridge = 1e-3 * torch.eye(3, dtype=terms.dtype, device=terms.device)
-        a, b, more = torch.linalg.solve(terms.T @ terms + ridge, terms.T @ (turn / rise)).tolist()
+        lever, azimuth = (elevation + rise).tan() - elevation.tan(), azimuth + skew * elevation
+        terms = torch.cat([-azimuth.sin() * lever, azimuth.cos() * lever, rise], 1)
+        ridge = 1e-3 * rise.square().mean() * torch.eye(3, dtype=terms.dtype, device=terms.device) + 1e-30
+        a, b, more = (
+            torch.linalg.solve_ex(terms.T @ terms + ridge, terms.T @ turn.gather(1, pick)[:, 0])[0]
+            .nan_to_num()
+            .tolist()
+        )
         axis, skew = normalize(axis.new_tensor([a, b, 1.0]) @ _frame(axis), dim=0), skew + more
 
-    turn = _next_beams(own, others, axis, skew, upwards=False)[2]
-    if len(turn) < _LEAST_PAIRS:
-        return None
     azimuth, elevation = _angles(beams[far], axis, skew)
-    columns, left = _lattice(azimuth, math.tau / _step(turn), 1)
-    rows, bottom = _lattice(elevation, math.tau / _step(rise), 8)
+    columns, left = _lattice(azimuth, math.tau / _step(turns), 1)
+    rows, bottom = _lattice(elevation, math.tau / _step(rises), 8)
     columns, step = max(round(columns), 1), math.tau / rows
     bottom -= step * math.ceil((bottom + math.pi / 2) / step)
     x, y, z = axis.tolist()
@@ -138,17 +143,21 @@ def _rough_axis(own: Tensor, nearest: Tensor) -> Tensor:
     return axes[((4 * slant).cos().mean(0) + 0.05 * z).argmax()]
 
 
-def _next_beams(own: Tensor, others: Tensor, axis: Tensor, skew: float, upwards: bool) -> list[Tensor]:
-    """For beams with a next one in their column or row: their two angles, and the steps to that one."""
-    azimuth, elevation = _angles(own, axis, skew)
+def _around(own: Tensor, others: Tensor, axis: Tensor, skew: float) -> list[Tensor]:
+    """The (Q, 1) angles of the beams that are far from the poles, and the (Q, K) steps to their neighbours."""
+    azimuth, elevation = _angles(own[:, None], axis, skew)
     turn, rise = _angles(others, axis, skew)
-    turn, rise = (turn - azimuth[:, None] + math.pi) % math.tau - math.pi, rise - elevation[:, None]
-    sideways = turn * elevation.cos()[:, None]
-    along, across = (rise, sideways) if upwards else (sideways, rise)
-    gap, pick = along.masked_fill((across.abs() > _ALIGNED * along) | (along < _SAME_BEAM), torch.inf).min(1)
-    found = gap.isfinite() & (elevation.abs() < math.pi / 3)
-    steps = [values.gather(1, pick[:, None])[:, 0] for values in (turn, rise)]
-    return [values[found] for values in (azimuth, elevation, *steps)]
+    turn, rise = (turn - azimuth + math.pi) % math.tau - math.pi, rise - elevation
+    low = (elevation[:, 0].abs() < math.pi / 3).nonzero()[:, 0]
+    return [values[low] for values in (azimuth, elevation, turn, rise)]
+
+
+def _aligned(along: Tensor, across: Tensor) -> Tensor:
+    return (across.abs() < _ALIGNED * along) & (along > _SAME_BEAM)
+
+
+def _nearest(steps: Tensor, aligned: Tensor) -> Tensor:
+    return steps.masked_fill(~aligned, torch.inf).amin(1)[aligned.any(1)]
 
 
 def _step(gaps: Tensor) -> float:

@@ -1,7 +1,7 @@
 """The voxels that beams are followed through, and the ground and the canopy's top among them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -13,11 +13,15 @@ from forestseg.ops.grids.traversal import VoxelGrid
 from forestseg.stand.cells import cell_means, values_at
 from forestseg.stand.rays.method import RayStand
 
+_SPACINGS, _STEP = 4, 0.05  # voxels are at least this many point spacings wide, and grow by this step
+_BLOCK = 4  # the grid is whole blocks of this many voxels a side, so that it can be halved twice
 _HEADROOM = 1.0  # above the highest return, for tree tops that no beam reached
 _TALL_SHARE, _LEAST_HEIGHT = 0.95, 2.0  # the stand is as high as this share of its canopy, and at least this
 
 
-def lay_grid(method: RayStand, canopy: Raster, ground: Raster, scanners: Tensor) -> VoxelGrid | None:
+def lay_grid(
+    method: RayStand, canopy: Raster, ground: Raster, scanners: Tensor, spacing: float
+) -> VoxelGrid | None:
     """Voxels over the scanned area within reach of the (S, 3) scanner positions; None if there is none."""
     xy, height = canopy.centres(), canopy.values.reshape(-1)
     low, high = scanners[:, :2].aminmax(dim=0)
@@ -29,14 +33,14 @@ def lay_grid(method: RayStand, canopy: Raster, ground: Raster, scanners: Tensor)
     roof = floor + (height + _HEADROOM).clamp_(min=method.open_height)
     lowest = [*(xy.amin(0) - canopy.cell / 2).tolist(), float(floor.min())]
     highest = [*(xy.amax(0) + canopy.cell / 2).tolist(), float(roof.max())]
-    size = method.beam_voxel
+    size = max(method.beam_voxel, _STEP * math.ceil(_SPACINGS * spacing / _STEP))
     while True:
-        x, y, z = (math.floor(side / size) for side in lowest)
-        east, north, top = (math.floor(side / size) + 1 for side in highest)
-        grid = VoxelGrid(size, (x, y, z), (east - x, north - y, top - z))
-        if len(grid) <= max(method.most_voxels, 8):
+        x, y, z = (math.floor(side / size / _BLOCK) * _BLOCK for side in lowest)
+        east, north, top = ((math.floor(side / size / _BLOCK) + 1) * _BLOCK for side in highest)
+        grid = VoxelGrid(round(size, 9), (x, y, z), (east - x, north - y, top - z))
+        if len(grid) <= max(method.most_voxels, 8 * _BLOCK**3):
             return grid
-        size = round(size + 0.05, 9)
+        size += _STEP
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,11 @@ class Space:
     grid: VoxelGrid
     canopy: Raster
     ground: Raster
+
+    def halved(self) -> "Space":
+        """The same space in voxels of twice the edge."""
+        x, y, z, columns, rows, layers = (number // 2 for number in (*self.grid.first, *self.grid.shape))
+        return replace(self, grid=VoxelGrid(2 * self.grid.size, (x, y, z), (columns, rows, layers)))
 
     def plan(self, values: Tensor) -> Raster:
         """The (X, Y) values of the columns as a raster."""
@@ -84,6 +93,10 @@ class Space:
     def in_stand(self) -> Tensor:
         """(X, Y, Z) bool: between the ground and the canopy, also where a gap in it may be a shadow."""
         return self.scanned & (self.height > 0) & (self.height < self.crowns.clamp(min=self.stand_height))
+
+    def volume(self, filled: Tensor) -> Tensor:
+        """(X, Y, Z) m³ of each voxel above the ground. One that is (X, Y, Z) `filled` always has some."""
+        return self.thickness().clamp_(min=filled * (self.grid.size / 4)).mul_(self.grid.size**2)
 
     def thickness(self, top: float = math.inf) -> Tensor:
         """(X, Y, Z) how much of each voxel's height lies between the ground and `top` above it."""

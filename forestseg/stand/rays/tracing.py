@@ -52,7 +52,7 @@ def plan_beams(state: State) -> Found:
         scanners = state.cloud.scanners[sums["_scan_grids"][:, 0].isfinite()]
     if not len(scanners):
         return Found()
-    grid = lay_grid(method, state.rasters["canopy"], state.rasters["_ground"], scanners)
+    grid = lay_grid(method, state.rasters["canopy"], state.rasters["_ground"], scanners, state.spacing)
     if grid is None:
         warn(f"No point lies within stand.reach={method.reach:g} m of a scanner. {AS_INDEX}")
         return Found()
