@@ -1,5 +1,6 @@
 """Fit a cylinder to every stretch of every axis at once, and say which of the fits can be trusted."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -9,7 +10,7 @@ from torch.nn.functional import normalize
 from forestseg.cylinders.axes import Axes
 from forestseg.cylinders.lineage import nearest_marked, or_self, path_sum, renumber
 from forestseg.cylinders.skeleton import Skeleton
-from forestseg.ops.segment import segment_count, segment_mean, segment_sum
+from forestseg.ops.segment import segment_any, segment_count, segment_mean, segment_sum
 from forestseg.ops.shapes.fits import weighted_least_squares
 
 _SHORTEST, _LONGEST = 0.2, 1.0  # metres of a stretch ...
@@ -21,7 +22,8 @@ _MAX_SCATTER = (
 )
 _MAX_ONE_SIDED = 0.85  # length of the mean outward normal: that of a third of the girth
 _MAX_TWO_SIDED = 0.7  # the same for doubled angles, which tells two twigs side by side from one limb
-_CLEAR_SCATTER = 0.08  # no fork or tuft fits this well
+# No fork or tuft fits this well, with points in this many sectors of the girth; any three twigs lie on a ring.
+_CLEAR_SCATTER, _CLEAR_SECTORS, _SECTORS = 0.08, 20, 48
 _MAX_TILT = 0.5  # run over rise, from the direction of the skeleton
 
 
@@ -127,8 +129,12 @@ def _fit(local: Tensor, owner: Tensor, widest: Tensor) -> tuple[Tensor, Tensor]:
     )
     sound &= sums[:, 1:3].norm(dim=1) < _MAX_ONE_SIDED * used
     sound &= sums[:, 3:].norm(dim=1) < _MAX_TWO_SIDED * used
-    sound &= (fit[:, 4] <= widest) | ((used >= _ENOUGH) & (scatter < _CLEAR_SCATTER))
-    return fit[:, :4], fit[:, 4].masked_fill(~sound, torch.nan)
+    sector = (torch.atan2(y, x).nan_to_num(0.0) * (_SECTORS / math.tau)).floor().long() % _SECTORS
+    seen = segment_any(near, owner * _SECTORS + sector, count * _SECTORS).view(count, _SECTORS).sum(1)
+    sound &= (fit[:, 4] <= widest) | ((scatter < _CLEAR_SCATTER) & (seen >= _CLEAR_SECTORS))
+    # Noise along the bark moves a point away from the axis, whichever way it goes.
+    radius = fit[:, 4] * (1 - scatter.square() / 2)
+    return fit[:, :4], radius.masked_fill(~sound, torch.nan)
 
 
 def _luck(offset: Tensor) -> Tensor:

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from forestseg.cylinders.lineage import or_self
+from forestseg.cylinders.lineage import nearest_marked, or_self
+from forestseg.cylinders.radii import thickening
 from forestseg.cylinders.tubes import Cylinders
 from forestseg.ops.chunks import map_chunks
 from forestseg.ops.segment import segment_any, segment_max
@@ -15,7 +16,7 @@ from forestseg.scene import Trees
 
 _SURE = 0.9  # a point with a lower probability of wood counts only if it lies on its cylinder ...
 _NEAR = 0.5  # ... to within this many voxels
-_LEAST = 0.04  # points with a lower probability are not looked at
+_LEAST = 0.06  # points with a lower probability are not looked at
 _FULL = 0.2  # and those with a higher one count in full
 _BEHIND = 3  # a twig's direction is taken over 2³ cylinders
 _BINS, _BIN = 8, 2.0  # a twig is followed this many bins at a time, each this many voxels long
@@ -46,7 +47,7 @@ def follow_twigs(
         return cylinders
     xyz, tree = trees.cloud.xyz[free], trees.batch[free]
     weight = (probability[free] / _FULL).clamp_(max=1).sqrt_()
-    back = or_self(cylinders.before)
+    back, traced = or_self(cylinders.before), len(cylinders)
     tip = (~segment_any(cylinders.before >= 0, back, len(cylinders))).nonzero()[:, 0]
     for _ in range(_BEHIND):
         back = back[back]
@@ -71,7 +72,15 @@ def follow_twigs(
         end = start[grows] + direction * (bins * _BIN * size)[:, None]
         cylinders = _grown(cylinders, tip, end, twig, claims)
         tip, direction = new[bins >= _BINS - 1], direction[bins >= _BINS - 1]
-    return cylinders
+    return _thickened(cylinders, torch.arange(len(cylinders), device=xyz.device) >= traced, twig)
+
+
+def _thickened(cylinders: Cylinders, added: Tensor, twig: float) -> Cylinders:
+    """With the inferred radii grown to carry the `added` cylinders, up to the nearest measured radius."""
+    radius, measured = cylinders.radius, cylinders.measured
+    grown = radius + thickening(cylinders.parent, cylinders.length, added, twig)
+    most = radius[nearest_marked(cylinders.parent, measured)].maximum(radius)
+    return replace(cylinders, radius=grown.minimum(most))
 
 
 def _best_lines(offset: Tensor, support: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -20,7 +20,7 @@ from forestseg.ops.segment import segment_sum
 from forestseg.scene import Stems, Trees
 
 _LEVEL = 2.0  # voxels from one level to the next
-_BARK_ROUNDS = 1
+_BARK_ROUNDS = 2  # the strands that one round merges give a fit to the next
 _THINNEST = 0.006  # a fit of smaller radius is of a scanner's noise and footprint, however dense the points
 
 

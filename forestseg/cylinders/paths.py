@@ -14,15 +14,16 @@ from forestseg.ops.spatial.neighbours import Neighbours, knn
 from forestseg.ops.spatial.voxels import voxelize
 
 _NEIGHBOURS = 8
-_TOUCH = 1.6  # voxels; centroids this near are of one piece of wood ...
-_SPARSE_RANK, _SPARSE_TOUCH = (
-    2,
-    1.3,
-)  # ... or, where points are sparse, so many times that neighbour's distance
+_TOUCH = 1.6  # voxels; centroids this near are of one piece of wood
+# Where points are sparser, they touch within so many times the distance to their second neighbour on a twig,
+# or to their fourth on bark. On a twig the eighth is twice as far as the fourth, and on bark 1.4 times.
+_SPARSE_TOUCH, _BARK_RATIO = 1.3, 1.6
 _GAP_POWER = 2.5  # a longer step costs this power of its length
 _COARSE_CELLS = (5, 20)  # voxels; pieces left apart look for each other at these scales
+_SURE = 0.9  # a lower probability of wood may be of foliage, which is no surface
+_BARK_SHARE = 0.7  # of its neighbours must look like bark too, which they do not at the fork of a twig
 _LEAF_COST = 8.0  # a step through sure foliage costs this much more than one along sure wood
-_BREAK_EVEN = 0.35  # a path is worth following while its mean probability of wood is above this
+_BREAK_EVEN = 0.42  # a path is worth following while its mean probability of wood is above this
 _GAP_LOSS = 0.3  # in the same coin, for each metre with no points
 
 
@@ -56,14 +57,18 @@ def trace_paths(voxels: WoodVoxels, start: Tensor) -> WoodPaths:
     count, is_seed = len(xyz), start.isfinite()
     free = (~is_seed).nonzero()[:, 0]
     near = knn(xyz, _NEIGHBOURS + 1, xyz[free], tree, tree[free])
-    spacing = near.distance[:, _SPARSE_RANK].nan_to_num(posinf=0.0)
-    reach = torch.zeros_like(start).index_copy_(0, free, _SPARSE_TOUCH * spacing).clamp_(min=_TOUCH * size)
+    second, fourth, eighth = near.distance[:, [2, 4, 8]].unbind(1)
+    on_bark = (eighth < _BARK_RATIO * fourth) & (probability[free] > _SURE)
+    votes = torch.zeros_like(start).index_copy_(0, free, on_bark.to(start.dtype))[near.index]
+    on_bark = votes.mean(1) > _BARK_SHARE
+    spacing = torch.stack([second, torch.where(on_bark, fourth, second)]).nan_to_num_(posinf=0.0)
+    reach, around = xyz.new_zeros(2, count).index_copy_(1, free, _SPARSE_TOUCH * spacing).clamp_(min=_TOUCH * size)
     source, target = _pairs(near, free, count)
     over, to = _bridges(xyz, tree, is_seed, source, target, size)
     source, target = torch.cat([source, over]), torch.cat([target, to])
 
     length = (xyz.index_select(0, source) - xyz.index_select(0, target)).norm(dim=1)
-    touches = length <= torch.maximum(reach[source], reach[target])
+    touches = length <= torch.maximum(around[source], around[target])
     doubt = (1 - probability).square()
     cost = length * (length / (_TOUCH * size)).clamp(min=1).pow(_GAP_POWER - 1)
     cost *= 1 + _LEAF_COST / 2 * (doubt[source] + doubt[target])

@@ -50,16 +50,10 @@ class Pipes:
         """`line` is the (K, 3) smoothed skeleton, and `stem` the (K,) radius by its sections or NaN."""
         parent = skeleton.parent
         length = (line - line[or_self(parent)]).norm(dim=1)
-        walked = path_sum(parent, length)
-        own = length / 2 + twig
-        reach = subtree_max(parent, walked) - walked + own
-        load = (
-            reach**_REACH_POWER
-            * ((subtree_sum(parent, length) - length).clamp(min=0) + own) ** _CARRIED_POWER
-        )
+        load = _loads(parent, length, twig)
         root = nearest_marked(parent, parent < 0)
         girth = _medians((stem - twig) / load, root).nan_to_num(_USUAL_GIRTH)
-        return cls(length, walked, load, girth.clamp(_LEAST_GIRTH, _MOST_GIRTH), twig)
+        return cls(length, path_sum(parent, length), load, girth.clamp(_LEAST_GIRTH, _MOST_GIRTH), twig)
 
     @property
     def widest(self) -> Tensor:
@@ -93,6 +87,19 @@ class Pipes:
         for _ in range(_ORDERS):
             radius = torch.where(is_branch & ~known, radius.minimum(radius[bearer]), radius)
         return radius
+
+
+def thickening(parent: Tensor, length: Tensor, added: Tensor, twig: float) -> Tensor:
+    """(K,) radius that each node gains by the pipe model, once the (K,) bool `added` nodes hang on it."""
+    return _USUAL_GIRTH * (_loads(parent, length, twig) - _loads(parent, length * ~added, twig))
+
+
+def _loads(parent: Tensor, length: Tensor, twig: float) -> Tensor:
+    """(K,) at the middle of the (K,) `length` from each node's parent."""
+    walked, own = path_sum(parent, length), length / 2 + twig
+    reach = subtree_max(parent, walked) - walked + own
+    carried = (subtree_sum(parent, length) - length).clamp(min=0) + own
+    return reach**_REACH_POWER * carried**_CARRIED_POWER
 
 
 def _medians(values: Tensor, group: Tensor) -> Tensor:

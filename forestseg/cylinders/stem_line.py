@@ -13,6 +13,7 @@ from forestseg.scene import Stems
 _LONGEST = 1024.0  # metres; sets the stems apart when all their sections are searched at once
 _RELIEF = 0.15  # of the radius: how far bark may stand out from a fitted ring
 _BEND = 0.05  # how far a stem may stray from a straight line, for each metre from a section
+_LONE = 0.75  # metres; a section with none this near below it stands alone
 _SWELL = 0.4  # of the radius, for each metre below the lowest section
 
 
@@ -53,6 +54,7 @@ class StemLines:
         tree = torch.cat([torch.arange(len(foot), device=foot.device), table["tree_id"][known] - 1])
         rows = torch.cat([torch.nn.functional.pad(foot, (0, 1), value=torch.nan), rows[known]])
         order = segment_sort(rows[:, 2], tree)
+        order = order[~_false_tops(tree[order], rows[order, 2], rows[order, 3])]
         tree, xyz, radius = tree[order], rows[order, :3], rows[order, 3] / 200
         knots = segment_count(tree, len(foot))
         first, last = knots.cumsum(0) - knots, knots.cumsum(0) - 1
@@ -97,3 +99,9 @@ class StemLines:
         )
         reach = place.radius * (1 + relief) + margin + _BEND * place.unseen
         return along.masked_fill_(~(offset.square().sum(1) - ahead.square() <= reach.square()), torch.nan)
+
+
+def _false_tops(tree: Tensor, z: Tensor, diameter: Tensor) -> Tensor:
+    """(S,) whether each sorted knot is a lone last section, wider than the one below: a ring through twigs."""
+    is_last = tree.diff(append=tree[-1:] + 1) > 0
+    return is_last & (z.diff(prepend=z[:1]) > _LONE) & (diameter.diff(prepend=diameter[:1]) > 0)
