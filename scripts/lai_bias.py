@@ -1,4 +1,4 @@
-"""Measure the error of the voxel model's leaf area, and print the tables of docs/stand.md.
+"""Measure the error of the voxel model's leaf area, and print the tables of docs/measurements.md.
 
 python scripts/lai_bias.py trees scans          simulated trees and scans, against their true leaf area
 python scripts/lai_bias.py thinning [PLOT ...]  the whole default run, on simulated plots and your own

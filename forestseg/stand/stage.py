@@ -44,7 +44,7 @@ def model_stand(state: State) -> Found:
 
 
 def sum_up_leaves(state: State) -> Found:
-    """Gives the leaf profile, the maps as far as they are known, and the figures that no tile can give alone."""
+    """Gives the leaf profile, the maps as far as they are known, and the figures that no tile can give."""
     maps = (("lai", "lai"), ("open_space_m", "open_space"))
     figures = {
         name: float(state.rasters[raster].values.nanmean())

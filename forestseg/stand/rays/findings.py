@@ -21,7 +21,7 @@ TOO_UNSEEN = 0.75  # a cell of the map with more of its space unseen has no leaf
 
 
 def describe(found: Densities, leaf_hits: Tensor, space: Space, method: RayStand) -> Found:
-    """Gives the rasters `unseen` and `_seen_empty`, the tables `beam_voxels` and `_layers`, and `_per_hit`."""
+    """Gives the rasters `unseen` and `_seen_empty`, the tables `beam_voxels` and `_layers`, and more."""
     size, in_stand = space.grid.size, space.in_stand
     volume = space.volume(found.state == FILLED)
     leaf, wood, unseen = found.leaf * volume, found.wood * volume, (found.state == UNSEEN) & in_stand
@@ -68,7 +68,7 @@ def area_of_points(state: State) -> Tensor:
 
 
 def _per_hit(area: Tensor, hits: Tensor, space: Space) -> Tensor:
-    """(V,) leaf area for each hit. That of a voxel without hits goes to the nearest with some, and its tree."""
+    """(V,) leaf area for each hit. That of a voxel without hits goes to the nearest with some."""
     holders, others = rows_of(hits > 0), rows_of((hits == 0) & (area > 0))
     if len(holders):
         # Squeezing the axes unequally leaves no two voxels equally near, so all devices agree.

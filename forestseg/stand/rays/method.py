@@ -78,7 +78,7 @@ class RayStand(AdaptiveStand):
         """For a cloud that `has_beams`."""
         scan = torch.zeros_like(cloud.xyz[:, 0], dtype=torch.int64)
         if self.trajectory is not None:
-            origin, known = self.trajectory.at(cloud)
+            origin, known = self.trajectory.at(cloud.fields["gps_time"], cloud)
         else:
             assert cloud.scanners is not None
             given = cloud.fields["scan_id"].long() if len(cloud.scanners) > 1 else scan

@@ -17,14 +17,13 @@ from forestseg.ops.spatial.neighbours import knn
 ZENITH_BINS = 900
 _SHAPES = 61
 _PATCH = 6  # points of which a leaf's normal is taken
-_FLAT, _WIDE = (
-    0.01,
-    0.15,
-)  # its least variance is under this share of the middle one, and that over this of the greatest
+_FLAT = 0.01  # the least variance of such a patch is under this share of the middle one ...
+_WIDE = 0.15  # ... and that is over this share of the greatest
 _EDGE_ON = 0.3  # a patch with a lesser cosine to its beam may be a piece of one scan line, which is flat too
 _TURNS = 24
-_FALSE_NORMALS = 0.2  # about this share of flat patches span several leaves, or are mislabelled wood
-_TELLING = 30.0  # the best shape must be more likely than the worst by this logarithm
+_FALSE_NORMALS = 0.2  # allowed for: patches that span several leaves, or are mislabelled wood
+_PLAUSIBLE = 8.0  # in log-likelihood below the best; generous, as the hits on one leaf are not independent
+_WIDEST_DOUBT_DEG = 30.0
 
 
 class Projection(NamedTuple):
@@ -61,16 +60,17 @@ def family(device: torch.device) -> tuple[Tensor, Tensor]:
 
 
 def most_likely(likelihood: Tensor) -> Projection:
-    """The best of the `family` by its (K,) log-likelihoods; random leaves if those tell nothing."""
+    """The best of the `family` by its (K,) log-likelihoods or, if those say little, the most random."""
     mixes, angles = family(likelihood.device)
-    if not float(likelihood.max() - likelihood.min()) > _TELLING:
-        return Projection(mixes[_SHAPES // 2], math.nan)
+    plausible = (~(likelihood < likelihood.max() - _PLAUSIBLE)).nonzero()[:, 0]
+    if float(angles[plausible[0]] - angles[plausible[-1]]) > _WIDEST_DOUBT_DEG:
+        return Projection(mixes[plausible[(plausible - _SHAPES // 2).abs().argmin()]], math.nan)
     best = likelihood.argmax()
     return Projection(mixes[best], float(angles[best]))
 
 
 def by_normals(xyz: Tensor, beam: Tensor, query: Tensor) -> Tensor:
-    """(K,) log-likelihood of each of the `family`, from the leaves that are scanned finely enough to look flat.
+    """(K,) log-likelihood of each of the `family`, from leaves scanned finely enough to look flat.
 
     Leaves that face a beam are found more often. So a normal counts only by where it lies on its cone about
     the beam, on which all are found equally.

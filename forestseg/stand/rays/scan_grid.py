@@ -70,7 +70,7 @@ class ScanGrid(NamedTuple):
 
 
 def in_sample(offsets: Tensor, beams: float) -> Tensor:
-    """(N,) bool: whole patches of the (N, 3) returns, chosen by direction alone, of a scan of so many beams."""
+    """(N,) bool: whole patches of the (N, 3) returns of a scan of so many beams, chosen by direction."""
     patch = _PATCH_STEPS * math.sqrt(4 * math.pi / beams)
     x, y, z = (normalize(offsets, dim=1) / patch).floor_().long().unbind(1)
     return scramble((x << 40) + (y << 20) + z) < _SAMPLE / beams
@@ -134,7 +134,7 @@ def _angles(offsets: Tensor, axis: Tensor, skew: float) -> tuple[Tensor, Tensor]
 
 
 def _rough_axis(own: Tensor, nearest: Tensor) -> Tensor:
-    """The axis along or across whose meridians the (Q, 3) nearest neighbours lie best; upright if in doubt."""
+    """The axis along or across whose meridians the (Q, 3) nearest beams lie best; upright if in doubt."""
     count = torch.arange(_AXES, dtype=own.dtype, device=own.device)
     z, turn = 1 - count / _AXES, count * math.pi * (3 - math.sqrt(5))
     axes = torch.stack([turn.cos() * (1 - z * z).sqrt(), turn.sin() * (1 - z * z).sqrt(), z], 1)
@@ -144,7 +144,7 @@ def _rough_axis(own: Tensor, nearest: Tensor) -> Tensor:
 
 
 def _around(own: Tensor, others: Tensor, axis: Tensor, skew: float) -> list[Tensor]:
-    """The (Q, 1) angles of the beams that are far from the poles, and the (Q, K) steps to their neighbours."""
+    """The (Q, 1) angles of the beams far from the poles, and the (Q, K) steps to their neighbours."""
     azimuth, elevation = _angles(own[:, None], axis, skew)
     turn, rise = _angles(others, axis, skew)
     turn, rise = (turn - azimuth + math.pi) % math.tau - math.pi, rise - elevation

@@ -19,6 +19,7 @@ from forestseg.stand.rays.lost_beams import range_limit, seen_ground
 from forestseg.stand.rays.method import Beams, RayStand
 from forestseg.stand.rays.scan_grid import ScanGrid, fit_scan_grid, in_sample
 from forestseg.stand.rays.space import lay_grid
+from forestseg.stand.rays.sweeps import run_ends
 
 AS_INDEX = "The LAI and the leaf areas are therefore only an index."
 
@@ -28,11 +29,22 @@ _NORMALS, _NORMAL_POINTS, _NORMAL_BLOCK = 60_000, 2_000_000, 1.0
 
 
 def sample_beams(state: State) -> Found:
-    """Gives the table `_beam_sample`, from which the grids are rebuilt, and the raster `_seen_ground`."""
-    method, cloud = state.methods["stand"], state.cloud
-    if not _has_beams(state) or method.trajectory is not None or cloud.scanners is None:
+    """Gives what the beams without a return are rebuilt from.
+
+    For scanners that stood still, that is the table `_beam_sample` and the raster `_seen_ground`; for one
+    that moved, the table `_run_ends` and the sum `_pulse_steps`.
+    """
+    if not _has_beams(state):
         return Found()
+    method, cloud = state.methods["stand"], state.cloud
     origin, share, scan = method.beams(cloud)
+    if method.trajectory is not None:
+        rows = rows_of((share > 0) & state.in_core(*cloud.xyz.T[:2]))
+        ends, steps = run_ends(
+            cloud.fields["gps_time"][rows].double(), normalize((cloud.xyz - origin)[rows], dim=1)
+        )
+        return Found(tables={"_run_ends": ends}, sums={"_pulse_steps": steps})
+    assert cloud.scanners is not None
     rows = rows_of((share == 1) & in_sample(cloud.xyz - origin, state.total_points / len(cloud.scanners)))
     sample = dict(zip("xyz", cloud.xyz[rows].unbind(1), strict=True))
     ground = seen_ground(cloud.xyz[state.fields["classification"] == GROUND])

@@ -27,9 +27,9 @@ class Trajectory:
     time: Tensor
     position: Tensor
 
-    def at(self, cloud: PointCloud) -> tuple[Tensor, Tensor]:
-        """The scanner's (N, 3) position at each point's time, and the (N,) bool of whether that is known."""
-        before, share, known = self._locate(cloud.fields["gps_time"])
+    def at(self, time: Tensor, cloud: PointCloud) -> tuple[Tensor, Tensor]:
+        """The scanner's (N, 3) position about the cloud's origin at each time, and whether that is known."""
+        before, share, known = self._locate(time)
         position = cloud.local_coordinates(self.position)
         return torch.lerp(position[before], position[before + 1], share[:, None]), known
 

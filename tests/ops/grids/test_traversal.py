@@ -30,7 +30,7 @@ def fuse_any_number(monkeypatch):
 
 @pytest.mark.parametrize("count", [0, 1, 9000])
 def test_lengths_are_those_of_clipping_each_segment_to_each_voxel(on_backend, count):
-    random = torch.rand(count, 8, generator=torch.Generator().manual_seed(count))
+    random = torch.rand(count, 9, generator=torch.Generator().manual_seed(count))
     start, end, weights = random[:, :3] * 5 - 2, random[:, 3:6] * 5 - 2, random[:, 6:]
     end[1::7, 0], end[2::7, 1:], end[3::7] = start[1::7, 0], start[2::7, 1:], start[3::7]
     found = on_backend(path_lengths, start, end, weights, GRID)
