@@ -230,7 +230,13 @@ def _read_saved_points(path: Path, summary: Mapping[str, Any]) -> PointCloud:
 def _read_saved_table(path: Path, types: Mapping[str, str]) -> pd.DataFrame:
     texts = [name for name, kind in types.items() if kind == "text"]
     try:
-        table = pd.read_csv(path, converters=dict.fromkeys(texts, unescaped))
+        numbers = pd.read_csv(path, nrows=0).columns.difference(texts)
+        table = pd.read_csv(
+            path,
+            converters=dict.fromkeys(texts, unescaped),
+            keep_default_na=False,
+            na_values={name: [""] for name in numbers},
+        )
     except ValueError as error:
         raise UserError(f"{path} is damaged ({error}): restore it, or run forestseg again.") from error
     table = table.astype(float) if table.empty else table

@@ -7,14 +7,14 @@ from torch import Tensor
 
 from forestseg.errors import UserError, require_positive, warn
 from forestseg.ops.grids.filters import dilate
-from forestseg.ops.grids.raster import Raster, rasterize
+from forestseg.ops.grids.raster import rasterize
 from forestseg.ops.segment import segment_argmax, segment_count, segment_max, segment_mean, segment_sum
 from forestseg.ops.shapes.fits import weighted_least_squares
 from forestseg.ops.spatial.neighbours import knn
 from forestseg.ops.spatial.voxels import voxel_downsample
 from forestseg.scene import Plot
 from forestseg.segmentation.canopy_scale import canopy_scale
-from forestseg.segmentation.crown_centres import crown_centres
+from forestseg.segmentation.crown_centres import Width, crown_centres
 
 # From the air, over this share of the vegetation's points is in its upper half, or they lie further apart.
 _TOP_HEAVY, _DENSE = 0.5, 0.06
@@ -25,6 +25,8 @@ _CANDIDATES = 8  # nearest crowns that a point chooses among
 _ROUNDS = 6  # of refitting the crowns; later ones move few points
 _PRIOR_POINTS = 4  # a crown's spread starts from the kernel's, with the weight of this many points
 _TAIL = 4  # Student's degrees of freedom along the height: a crown has a long tail of stem and low branches
+# The stand's crown radius holds at this share of the canopy's height. Lower trees have narrower crowns.
+_TYPICAL_LEVEL = 0.85
 _MIN_POINTS = 3
 _OVERSTORY_REACH = 8  # metres within which a taller tree makes a low plant understory
 
@@ -34,7 +36,7 @@ class Crowns:
     """Find the crowns as peaks of the density of foliage in 3D, then fit each and share out the points.
 
     The density's kernel is as wide as three lengths added in quadrature: `branch_gap`, `smoothing` times the
-    stand's crown radius, and the spacing of its points. The last two are measured from the cloud.
+    crown radius at its height, and the spacing of its points. The last two are measured from the cloud.
 
     Attributes:
         min_height: lower points join no tree.
@@ -81,10 +83,14 @@ class Crowns:
             return label
         xyh, voxels = voxel_downsample(torch.cat([xyz[rows, :2], height[rows, None]], 1), _VOXEL)
         scale = canopy_scale(xyh, xyh[:, 2])
-        squares = (self.smoothing * scale.radius.values) ** 2 + scale.spacing.values**2 + self.branch_gap**2
-        width = scale.radius.with_values(squares.sqrt())
+
+        def width(at: Tensor) -> Tensor:
+            level = (at[:, 2] / scale.height.sample(at)).clamp_(max=1) / _TYPICAL_LEVEL
+            blur = self.smoothing * scale.radius.sample(at) * level
+            return (blur**2 + scale.spacing.sample(at) ** 2 + self.branch_gap**2).sqrt()
+
         centres = self._distinct(crown_centres(xyh, width, self.depth), width)
-        local = width.sample(xyh)
+        local = width(xyh)
         crown = self._share_out(xyh, centres, local)
         for _ in range(_FLANK_ROUNDS):
             flank = _flanks(xyh, crown, len(centres), local)
@@ -95,11 +101,11 @@ class Crowns:
         is_tree = self._are_trees(xyh, crown, len(centres), scale.spacing.sample(xyh))
         return label.index_copy_(0, rows, crown.masked_fill(~is_tree[crown], -1)[voxels.inverse])
 
-    def _distinct(self, centres: Tensor, width: Raster) -> Tensor:
+    def _distinct(self, centres: Tensor, width: Width) -> Tensor:
         """Drop the peaks that are the stem or a lower whorl of another; `centres` come from low to high."""
         near = knn(centres[:, :2], _CANDIDATES)
         higher = near.index > torch.arange(len(centres), device=centres.device)[:, None]
-        return centres[~(higher & (near.distance < self.separation * width.sample(centres)[:, None])).any(1)]
+        return centres[~(higher & (near.distance < self.separation * width(centres)[:, None])).any(1)]
 
     def _share_out(self, xyh: Tensor, centres: Tensor, width: Tensor) -> Tensor:
         """(V,) crown of each point: the nearest at first, then the likeliest as the crowns are refitted."""
@@ -151,11 +157,3 @@ def _flanks(xyh: Tensor, crown: Tensor, count: int, width: Tensor) -> Tensor:
     near = knn(xyh[:, :2].contiguous(), _FLANK_NEIGHBOURS, xyh[top, :2])
     higher = (xyh[near.index, 2] > xyh[top, 2:]) & (near.distance < 2 * width[top, None])
     return tilted & higher.any(1)
-
-
-def find_tree_tops(xyz: Tensor, height: Tensor, crowns: Crowns | None = None) -> Tensor:
-    """(T,) int64 row of each crown's highest point, among (N, 3) points with (N,) heights above ground."""
-    label = (crowns or Crowns()).label(xyz, height)
-    rows = (label >= 0).nonzero()[:, 0]
-    ids, tree = label[rows].unique(return_inverse=True)
-    return rows[segment_argmax(height[rows], tree, len(ids))]

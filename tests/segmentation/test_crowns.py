@@ -4,7 +4,7 @@ import torch
 import forestseg
 from forestseg.metrics import score_instances
 from forestseg.segmentation.canopy_scale import canopy_scale
-from forestseg.segmentation.crowns import Crowns, find_tree_tops
+from forestseg.segmentation.crowns import Crowns
 from tests.stick_plots import cone, labels_by_part, plot_of
 
 
@@ -52,8 +52,12 @@ def test_a_lone_point_is_no_tree():
 def test_the_tops_are_the_highest_points_of_the_crowns():
     plot, part = plot_of(cone(0, 0, 20, 2, 8), cone(5, 0, 16, 2, 8, seed=1))
     highest = [int(plot.height.masked_fill(part != tree, 0).argmax()) for tree in range(2)]
-    assert sorted(find_tree_tops(plot.cloud.xyz, plot.height).tolist()) == highest
-    assert not len(find_tree_tops(plot.cloud.xyz, plot.height * 0))
+    label = Crowns().label(plot.cloud.xyz, plot.height)
+    assert (
+        sorted(int(plot.height.masked_fill(label != tree, 0).argmax()) for tree in label[label >= 0].unique())
+        == highest
+    )
+    assert (Crowns().label(plot.cloud.xyz, plot.height * 0) == -1).all()
 
 
 def test_the_airborne_preset_meets_its_target_on_real_plots_and_gives_no_diameter(shared_data):

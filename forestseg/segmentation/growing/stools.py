@@ -169,7 +169,7 @@ def _stems(tubes: _Tubes) -> tuple[Tensor, Tensor]:
     levels = (tubes.breast[own, 2] + share * rise for share in (0, 0.25, 0.5, 0.75, 1))
     apart = torch.stack([(tubes.at(own, z) - tubes.at(other, z)).norm(dim=2) for z in levels]).amin(0)
     first, second = tubes.radius[own], tubes.radius[other]
-    one = apart < first.maximum(second) + 0.5 * first.minimum(second)
+    one = apart < first.maximum(second) + 0.5 * first.minimum(second) + 2 * _NOISE
     count = len(tubes.radius)
     group = connected_components(own[one], other[one], count)
     stands = (segment_min(tubes.bottom, group, count) < _STARTS_BELOW) & (
