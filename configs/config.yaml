@@ -9,9 +9,11 @@ defaults:
   - segmentation: geodesic
   - dbh: sections
   - leafwood: default
+  - cylinders: level_sets
   - branches: skeleton
+  - biomass: density
   - volume: voxels
-  - stand: voxels
+  - stand: auto
   - plot: field
   # A preset picks options. Its numbers for an option are in tuning/, so any preset goes with any option.
   - preset: forest
@@ -32,6 +34,7 @@ backend: auto  # auto, tensor or torch_cluster
 output:
   report: true  # report.html
   tree_files: false  # trees/tree_<id>.laz, one file a tree
+  mesh: false  # wood.ply, the cylinders as a mesh
 
 # What a file does not say, or says wrongly. null is "as the file says, or as detected".
 read:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 
 from forestseg.cloud import PointCloud
+from forestseg.cylinders import stage as cylinders
 from forestseg.ground import stage as ground
 from forestseg.kinds import stage as kinds
 from forestseg.leafwood import stage as leafwood
@@ -21,6 +22,7 @@ from forestseg.segmentation import stage as segmentation
 from forestseg.stages import Reach, Stage, Stages, Step
 from forestseg.stages.analysis import Analysis, run_in_one_piece
 from forestseg.stand import stage as stand
+from forestseg.stand.rays import measuring, tracing
 
 FIND_GROUND = (
     Stage("noise", Reach.POINT, noise.mark_noise),
@@ -34,6 +36,7 @@ FIND_TREES = (
 )
 PIPELINE = (
     *FIND_GROUND,
+    Stage("beams", Reach.POINT, tracing.sample_beams, needs=["leafwood", "stand"]),
     *FIND_TREES,
     Stage("segmentation", Reach.TREE, given.keep_given_numbers),
     Stage("dbh", Reach.TREE, measure.measure_stems),
@@ -41,11 +44,16 @@ PIPELINE = (
     Stage("outlines", Reach.TREE, crown_outlines.trace_crowns),
     Stage("volume", Reach.TREE, measure.measure_volume, needs=["volume"]),
     Stage("leafwood", Reach.TREE, leafwood.label_trees, needs=["leafwood"]),
+    Stage("cylinders", Reach.TREE, cylinders.model_wood, needs=["leafwood", "cylinders"]),
     Stage("branches", Reach.TREE, branches.find_branches, needs=["leafwood", "branches"]),
+    Stage("beams", Reach.STAND, tracing.plan_beams, needs=["leafwood", "stand"]),
+    Stage("beams", Reach.COLUMN, tracing.trace_returns, needs=["leafwood", "stand"]),
+    Stage("beams", Reach.STAND, measuring.measure_leaves, needs=["leafwood", "stand"]),
     Stage("stand", Reach.COLUMN, stand.model_stand, needs=["leafwood", "stand"]),
     Stage("stools", Reach.STAND, segmentation.join_stools),
     Stage("logs", Reach.STAND, kinds.measure_logs, needs=["kinds"], selects=("kind", LOG)),
     Stage("figures", Reach.STAND, stand.sum_up_leaves, needs=["leafwood", "stand"]),
+    Stage("biomass", Reach.STAND, cylinders.weigh_wood),
     Stage("plot", Reach.STAND, inventory.take_inventory),
     Stage("figures", Reach.STAND, segmentation.explain_no_trees),
     Stage("figures", Reach.STAND, leafwood.doubt_bare_trees, needs=["leafwood"]),

@@ -7,10 +7,11 @@ from forestseg.errors import UserError, require_positive
 
 @dataclass(frozen=True)
 class OutputSettings:
-    """The keys `output.*`: whether to write `report.html`, and a file for each tree."""
+    """The keys `output.*`: whether to write `report.html`, a file for each tree, and `wood.ply`."""
 
     report: bool = True
     tree_files: bool = False
+    mesh: bool = False
 
 
 @dataclass(frozen=True)

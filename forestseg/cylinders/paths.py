@@ -62,7 +62,9 @@ def trace_paths(voxels: WoodVoxels, start: Tensor) -> WoodPaths:
     votes = torch.zeros_like(start).index_copy_(0, free, on_bark.to(start.dtype))[near.index]
     on_bark = votes.mean(1) > _BARK_SHARE
     spacing = torch.stack([second, torch.where(on_bark, fourth, second)]).nan_to_num_(posinf=0.0)
-    reach, around = xyz.new_zeros(2, count).index_copy_(1, free, _SPARSE_TOUCH * spacing).clamp_(min=_TOUCH * size)
+    reach, around = (
+        xyz.new_zeros(2, count).index_copy_(1, free, _SPARSE_TOUCH * spacing).clamp_(min=_TOUCH * size)
+    )
     source, target = _pairs(near, free, count)
     over, to = _bridges(xyz, tree, is_seed, source, target, size)
     source, target = torch.cat([source, over]), torch.cat([target, to])

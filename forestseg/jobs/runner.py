@@ -38,6 +38,8 @@ class Runner:
         self.output = OutputSettings(**self.config["output"])
         self.tiling = TilingSettings(**self.config["tiling"])
         self.stages = build_stages(config)
+        if self.output.mesh and None in (self.stages.leafwood, self.stages["cylinders"]):
+            raise UserError("output.mesh needs cylinders: leave out leafwood=none and cylinders=none.")
         for stage in self.stages.methods():
             if isinstance(stage, torch.nn.Module):
                 stage.to(self.device).eval()

@@ -19,8 +19,18 @@ WORK_FOLDER = ".tiles"  # Holds the finished tiles of a run until its result is 
 TREE_FILES = "trees/tree_*.laz"
 # These are checked before a run begins. Whatever else its stages give is checked when it is saved.
 _FILES = (
-    *("points.laz", "voxels.laz", "config.yaml", "report.html", "trees.gpkg", SUMMARY, TREE_FILES),
+    *(
+        "points.laz",
+        "voxels.laz",
+        "config.yaml",
+        "report.html",
+        "trees.gpkg",
+        "wood.ply",
+        SUMMARY,
+        TREE_FILES,
+    ),
     *(f"{name}.csv" for name in ("trees", "stems", "branches", "stem_positions", "leaf_profile")),
+    *("logs.csv", "cylinders.csv"),
     *(f"{name}.tif" for name in ("terrain", "canopy", "lai", "open_space")),
 )
 _STAGING = ".partial-"

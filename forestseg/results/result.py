@@ -13,6 +13,7 @@ import torch
 from forestseg import io
 from forestseg.cloud import PointCloud
 from forestseg.config.saved import read_config, write_config
+from forestseg.cylinders.mesh import write_mesh
 from forestseg.errors import UserError, collect_warnings
 from forestseg.frame import Frame
 from forestseg.io.atomic import PathLike, as_path
@@ -25,6 +26,7 @@ from forestseg.scene import FLAG, Table, is_point_table, position_columns
 from forestseg.stages.analysis import Analysis
 from forestseg.versions import software_versions
 
+_TWIG_DECIMALS = {"radius_m": 5, "volume_m3": 7, "wood_volume_m3": 6, "branch_volume_m3": 6}
 # The summaries of that release do not list these.
 _CONTENTS_OF_0_1_0: dict[str, Any] = {
     "fields": ["classification", "height_above_ground", "tree_id", "wood", "wood_probability", "branch_id"],
@@ -145,6 +147,7 @@ def write_products(result: Result, new: Path, journal: Journal) -> Result:
             if not is_point_table(name):
                 positions = [axis for axes in position_columns(table.columns) for axis in axes[:2]]
                 decimals = dict.fromkeys(positions, result.cloud.frame.decimals)
+                decimals |= _TWIG_DECIMALS
                 io.write_table(new / f"{name}.csv", {column: table[column] for column in table}, decimals)
         for name, raster in result.rasters.items():
             io.write_raster(new / f"{name}.tif", raster, result.cloud, elevation=name == "terrain")
@@ -154,6 +157,9 @@ def write_products(result: Result, new: Path, journal: Journal) -> Result:
 
         canopy, figures = result.rasters.get("canopy"), result.summary["figures"]
         write_layers(new / "trees.gpkg", result.tables, canopy, figures, result.cloud)
+    if result.config["output"].get("mesh") and "cylinders" in result.tables:
+        with journal.step("mesh"):
+            write_mesh(new / "wood.ply", result.local_table("cylinders"), result.cloud)
     if result.config["output"]["tree_files"]:
         from forestseg.results.tree_files import write_tree_files
 
