@@ -17,6 +17,8 @@ from forestseg.scene import Plot
 
 _QUERIES = 1 << 18  # at a time: their 100 neighbours take 300 MB
 _JOINED_SHARE = 0.75  # fewer trunks than this share of their feet is worth a warning
+_TRUNK_HEIGHTS = (2.0, 1.5, 1.1, 0.8, 0.5)  # tried in turn, from the published one down
+_LEAST_SHARE = 0.05  # of the typical tree's points: anything smaller is a shrub or a post
 
 
 @dataclass(frozen=True)
@@ -27,8 +29,10 @@ class TrunkPaths:
         spacing: paths run over the cloud thinned to this.
         voxel_size: edge of the voxels that trunks are found in.
         closing: radius of their closing, in voxels.
-        min_voxels, min_points: a smaller cluster of voxels is noise.
-        trunk_height: the lowest part of a cluster, whose connected pieces are its trunks.
+        min_voxels, min_points: a smaller cluster of voxels is noise. For `min_points`, None takes a share of
+            the points of the cloud's typical tree.
+        trunk_height: the lowest part of a cluster, whose connected pieces are its trunks. None takes the
+            greatest height, up to the published one, at which no trunks have yet met.
         foot_height: a piece that does not reach this far down is a hanging branch.
         neighbours: a path steps from a point to one of this many nearest.
         shape_neighbours: points in the neighbourhood whose shape is tested.
@@ -42,8 +46,8 @@ class TrunkPaths:
     voxel_size: float = 0.2
     closing: int = 1
     min_voxels: int = 50
-    min_points: int = 2000
-    trunk_height: float = 2.0
+    min_points: int | None = 2000
+    trunk_height: float | None = 2.0
     foot_height: float = 0.5
     neighbours: int = 50
     shape_neighbours: int = 100
@@ -79,6 +83,11 @@ class TrunkPaths:
             reached = (tree >= 0).nonzero()[:, 0]
             nearest = knn(points[reached], 1, points, max_distance=self.attach).index[:, 0]
             tree = tree[reached[nearest]].masked_fill_(nearest < 0, -1)
+        if self.min_points is None:
+            size = segment_sum(thinned.counts, tree + 1, len(seeds) + 1)[1:]
+            ordered = size.sort().values
+            typical = ordered[(2 * ordered.cumsum(0) < ordered.sum()).sum()]  # holds the median point
+            tree = tree.masked_fill(size[tree] < _LEAST_SHARE * typical, -1)
         return label.index_copy_(0, rows, tree[thinned.inverse])
 
     def _trunks(self, points: Tensor, height: Tensor, counts: Tensor) -> Tensor:
@@ -86,8 +95,8 @@ class TrunkPaths:
         voxels = close_voxels(voxelize(points, self.voxel_size), self.closing)
         cluster, count = voxel_components(voxels), len(voxels)
         large = segment_count(cluster, count) >= self.min_voxels
-        large &= segment_sum(counts, cluster[voxels.inverse], count) >= self.min_points
         member = cluster[voxels.inverse]
+        large &= segment_sum(counts, member, count) >= (self.min_points or 0)
         rise = (height - segment_min(height, member, count)[member]).masked_fill_(~large[member], torch.inf)
 
         def pieces(top: float) -> Tensor:
@@ -98,11 +107,17 @@ class TrunkPaths:
             )
             return torch.full_like(member, -1).index_copy_(0, low, voxel_components(base)[base.inverse])
 
-        piece, foot = pieces(self.trunk_height), pieces(min(self.foot_height, self.trunk_height))
-        standing = piece[foot >= 0].unique()
-        if len(standing) < _JOINED_SHARE * (len(foot[foot >= 0].unique())):
+        tops = _TRUNK_HEIGHTS if self.trunk_height is None else (self.trunk_height,)
+        foot = pieces(min(self.foot_height, tops[0]))
+        feet = len(foot[foot >= 0].unique())
+        for top in tops:
+            piece = pieces(top)
+            standing = piece[(foot >= 0) & (piece >= 0)].unique()
+            if len(standing) >= feet:
+                break
+        if len(standing) < _JOINED_SHARE * feet:
             warn(
-                f"Many trunks touch through branches or undergrowth below {self.trunk_height:g} m, and so "
+                f"Many trunks touch through branches or undergrowth below {top:g} m, and so "
                 "count as one. Lower segmentation.trunk_height to under the lowest branches."
             )
         return piece.masked_fill_(~torch.isin(piece, standing), -1)

@@ -90,6 +90,12 @@ def test_trunks_that_touch_below_the_trunk_height_bring_a_warning_whose_mend_wor
     assert segment(TrunkPaths(**PATHS, attach=0.3, trunk_height=1.0), *parts)[:2] == [[0], [1]]
 
 
+def test_derived_numbers_part_trunks_that_touch_low_and_drop_a_post():
+    parts = [rod((x, 0, 0), (x, 0, top)) for x, top in ((0, 30), (3, 30), (6, 1.2))]
+    derived = TrunkPaths(**PATHS | {"min_points": None, "min_voxels": 5}, trunk_height=None, attach=0.3)
+    assert segment(derived, *parts, rod((0, 0, 1.5), (3, 0, 1.5)))[:3] == [[0], [1], [-1]]
+
+
 @pytest.mark.parametrize("segmenter", SEGMENTERS, ids=lambda segmenter: type(segmenter).__name__)
 def test_the_gpu_path_gives_the_same_trees_for_shuffled_points(segmenter):
     xyz = torch.cat([torch.cat([rod((x, 0, 0), (x, 0, 6), 0.052), cone(x, 0, 6, 1.5, 3)]) for x in (0, 5)])
@@ -129,7 +135,8 @@ def test_impossible_settings_are_refused_before_any_work(word):
     ("preset", "tree", "spacing"),
     [
         ("itakura", {"kind": "conifer", "height": 9, "crown_base": 4, "crown_radius": 1.2}, 0.06),
-        ("senda", {"kind": "orchard", "height": 3.5, "crown_radius": 1.5, "foliage": 0}, 0.025),
+        ("senda_published", {"kind": "orchard", "height": 3.5, "crown_radius": 1.5, "foliage": 0}, 0.025),
+        ("senda", {"kind": "orchard", "height": 3.0, "crown_radius": 2.2}, 0.06),
     ],
 )
 @pytest.mark.filterwarnings("ignore::forestseg.errors.ForestsegWarning")
