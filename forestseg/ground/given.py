@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from forestseg.cloud import PointCloud
 from forestseg.errors import UserError, require_positive
 from forestseg.ground.surface import lowest_points, plane_height, stretch, trend_plane
+from forestseg.io.field_names import find_field
 from forestseg.ops.grids.filters import inpaint
 from forestseg.ops.grids.raster import Raster
 from forestseg.ops.segment import segment_quantile
@@ -22,13 +23,19 @@ class GivenGround:
     def __post_init__(self) -> None:
         require_positive("ground", cell=self.cell)
 
-    def __call__(self, cloud: PointCloud) -> Ground:
-        if self.field not in cloud.fields:
+    def check_input(self, cloud: PointCloud) -> None:
+        self._field_in(cloud)
+
+    def _field_in(self, cloud: PointCloud) -> str:
+        if (name := find_field(cloud.fields, self.field)) is None:
             raise UserError(
                 f"ground=given needs the field {self.field!r}, but the cloud has "
                 f"{', '.join(cloud.fields) or 'no fields'}: set ground.field, or use ground=smrf."
             )
-        mask = cloud.fields[self.field] == self.value
+        return name
+
+    def __call__(self, cloud: PointCloud) -> Ground:
+        mask = cloud.fields[self._field_in(cloud)] == self.value
         points = cloud.xyz[mask]
         if not len(points):
             raise UserError(
