@@ -17,6 +17,12 @@ _THINNEST, _THICKEST = 0.2, 0.3  # ... and thicker in a sparse cloud
 _MAX_LEAN = 1.0  # run over rise: 45°
 _MIN_AGREEING = 3
 _MAX_FOOT_GAP = 6.0  # a tree that starts higher has no stem to follow to the ground
+_BARK_SCATTER, _BARK_SHARE = 0.012, 0.02  # bark scatters about its ring by this plus this share of the radius
+_LONG_RUN = 5  # slices
+_THINNER = 0.4  # a stem in a shrub has at most this share of its radius
+
+STOUT = 20
+"""Few trees are shorter than this many diameters. Stumps and old giants are, and so are rings in a bush."""
 
 
 class Axes(NamedTuple):
@@ -30,6 +36,16 @@ class Axes(NamedTuple):
     direction: Tensor
     radius: Tensor
     anchor: Tensor
+
+
+class _Lines(NamedTuple):
+    """(T, 2) xy at rise 0 and run over rise, (T,) radius and scatter or NaN, and (T, S) slices that agree."""
+
+    start: Tensor
+    slant: Tensor
+    radius: Tensor
+    scatter: Tensor
+    slices: Tensor
 
 
 def ring_trust(rings: Rings) -> Tensor:
@@ -62,24 +78,44 @@ def find_axes(trees: Trees, min_radius: float, max_radius: float, noise: float) 
     coarse, blocks = voxel_downsample(points, 0.06, tree)
     weight = uprightness(coarse, 16, blocks.batch).pow_(4).clamp_(min=0.01)[blocks.inverse]
     keep = ((step >= 0) & (step < _SLICES)).nonzero()[:, 0]
-    xy, section = points[keep, :2], (tree * _SLICES + step)[keep]
-    least, most = (xy.new_full((count * _SLICES,), radius) for radius in (min_radius, max_radius))
-    # A level slice smears a leaning stem, so it gets more slack than a true cross-section.
-    circles = search_circles(xy, weight[keep], section, least, most, 1.5 * noise)
-    rings = settle_rings(xy, section, circles, 1.5 * noise, rounds=2)
+    xy, section, weight = points[keep, :2], (tree * _SLICES + step)[keep], weight[keep]
     rise = (torch.arange(_SLICES, device=xyz.device) + 0.5) * thickness
-    start, slant, radius = _agree(rings, rise, count)
+
+    def best_lines(rows: Tensor | slice, widest: Tensor) -> _Lines:
+        most = widest.repeat_interleave(_SLICES)
+        # A level slice smears a leaning stem, so it gets more slack than a true cross-section.
+        least, slack = torch.full_like(most, min_radius), 1.5 * noise
+        circles = search_circles(xy[rows], weight[rows], section[rows], least, most, slack)
+        return _agree(settle_rings(xy[rows], section[rows], circles, slack, rounds=2), rise, count)
+
+    lines = best_lines(slice(None), xy.new_full((count,), max_radius))
+    # The outside of a shrub is a hollow ring too, but a rough one and too wide for the tree. A thin stem that
+    # runs on above it, or beside it from the ground, is then the true one.
+    top = segment_max(trees.height, trees.batch, count)
+    suspect = (lines.scatter > _BARK_SCATTER + _BARK_SHARE * lines.radius) & (top < 2 * STOUT * lines.radius)
+    if bool(suspect.any()):
+        widest = (_THINNER * lines.radius).nan_to_num(0.0).clamp(min=2 * min_radius)
+        thin = best_lines(suspect[section // _SLICES].nonzero()[:, 0], widest)
+        beside = (thin.slices & lines.slices).sum(1) >= _MIN_AGREEING
+        above = thin.slices.sum(1) >= _LONG_RUN
+        swap = suspect & (beside | above) & (thin.radius < widest)
+        lines = _Lines(
+            *(torch.where(swap.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in zip(thin, lines, strict=True))
+        )
+    start, slant, radius = lines[:3]
 
     anchor = torch.cat([start, level[:, None]], 1)
     direction = torch.cat([slant, slant.new_ones(count, 1)], 1).nan_to_num(0.0)
-    foot = anchor = torch.where(radius.isnan()[:, None], _stemless_feet(trees, lowest), anchor)
+    if bool(radius.isnan().any()):
+        anchor = torch.where(radius.isnan()[:, None], _stemless_feet(trees, lowest, top), anchor)
+    foot = anchor
     for _ in range(3):
         foot = foot + direction * (trees.terrain.sample(foot) - foot[:, 2])[:, None]
     return Axes(foot, direction / direction.norm(dim=1, keepdim=True), radius, anchor)
 
 
-def _agree(rings: Rings, rise: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Each tree's line, as its (T, 2) xy at rise 0 and run over rise, and its (T,) radius; or NaN."""
+def _agree(rings: Rings, rise: Tensor, count: int) -> _Lines:
+    """The line of each tree that most of its rings agree on."""
     centre = rings.centre.view(count, _SLICES, 2).nan_to_num(0.0)
     radius = rings.radius.view(count, _SLICES).nan_to_num(0.0)
     trust = ring_trust(rings).view(count, _SLICES)
@@ -102,12 +138,13 @@ def _agree(rings: Rings, rise: Tensor, count: int) -> tuple[Tensor, Tensor, Tens
     design = torch.stack([torch.ones_like(rise), rise], 1).repeat(count, 1)
     section_tree = trees.repeat_interleave(_SLICES)
     fit = weighted_least_squares(design, centre.view(-1, 2), section_tree, count, weight.view(-1))
-    return fit[:, 0], fit[:, 1], (radius * weight).sum(1) / weight.sum(1)
+    scatter = rings.scatter.view(count, _SLICES).nan_to_num(0.0)
+    radius, scatter = ((values * weight).sum(1) / weight.sum(1) for values in (radius, scatter))
+    return _Lines(fit[:, 0], fit[:, 1], radius, scatter, weight > 0)
 
 
-def _stemless_feet(trees: Trees, lowest: Tensor) -> Tensor:
+def _stemless_feet(trees: Trees, lowest: Tensor, top: Tensor) -> Tensor:
     """(T, 3) middle of the lowest metre of a tree that reaches the ground, or else of its top metre."""
-    top = segment_max(trees.height, trees.batch, trees.count)
     middle = torch.where(lowest < 0.5, lowest + 0.5, top - 0.5).index_select(0, trees.batch)
     chosen = (middle.sub_(trees.height).abs_() <= 0.501).nonzero()[:, 0]
     points, voxels = voxel_downsample(trees.cloud.xyz[chosen], 0.1, trees.batch[chosen])

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from forestseg.errors import UserError, require_positive
-from forestseg.measure.axis import find_axes, ring_trust
+from forestseg.measure.axis import STOUT, find_axes, ring_trust
+from forestseg.measure.doubts import HALF_QUALITY_ERROR
 from forestseg.measure.taper import Frame, follow_stems, stem_volumes, thin_sections
 from forestseg.ops.segment import segment_max
 from forestseg.ops.shapes.fits import Circles, weighted_least_squares
@@ -19,7 +20,9 @@ _NEAR = 0.35  # sections count less the further they are from breast height, on 
 _TYPICAL_TAPER = 0.05  # share of its radius that a stem loses in a metre near breast height
 _BARK_RELIEF = 0.015  # of the radius
 _MAX_ERROR = 0.1  # a diameter that is expected to be off by more than this share is a guess
-_HALF_QUALITY_ERROR = 0.01  # an expected error of this much gives the quality 0.5
+_MAX_STOUT_ERROR = 0.075  # the same for a stem that is `STOUT`; down to half of it for a far stouter one
+_MAX_SLENDERNESS = 250  # diameters: a longer stem would buckle, so the ring is a twig or a sliver of the stem
+_MAX_BLUR = 0.33  # of the radius: the scatter of a filled disk, which a twig or a tuft of needles gives
 
 
 @dataclass(frozen=True)
@@ -60,8 +63,16 @@ class SectionDiameters:
 
         top = segment_max(trees.cloud.xyz[:, 2], trees.batch, trees.count)
         length = (top - axes.foot[:, 2]) / axes.direction[:, 2]
+        refused = ~_can_be_right(2 * circle.radius, error, length)
+        circle = Circles(
+            circle.centre.masked_fill(refused[:, None], torch.nan),
+            circle.radius.masked_fill(refused, torch.nan),
+        )
+        error = error.masked_fill(refused, torch.nan)
+        # Without a DBH, the axis's rings are followed only if they could be a stem of this length.
+        guess = axes.radius.masked_fill(length < 2 * STOUT * axes.radius, torch.nan)
         start = Circles(
-            circle.centre.nan_to_num(0.0), torch.where(circle.radius.isnan(), axes.radius, circle.radius)
+            circle.centre.nan_to_num(0.0), torch.where(circle.radius.isnan(), guess, circle.radius)
         )
         profile = follow_stems(local, tree, start, self.step, min(2 * thickness, self.step), noise)
         profile = profile.with_section(self.breast_height, circle)
@@ -69,12 +80,19 @@ class SectionDiameters:
         return Stems(
             foot=axes.foot,
             dbh=2 * circle.radius,
-            quality=1 / (1 + error / _HALF_QUALITY_ERROR),
+            quality=1 / (1 + error / HALF_QUALITY_ERROR),
             centre=breast,
             axis=axes.direction.masked_fill(axes.radius.isnan()[:, None], torch.nan),
             volume=stem_volumes(profile, length),
             sections=profile.table(frame),
         )
+
+
+def _can_be_right(dbh: Tensor, error: Tensor, length: Tensor) -> Tensor:
+    """(T,) bool: whether a tree of that length can have that DBH, given its expected error."""
+    build = length / (STOUT * dbh)
+    allowed = torch.where(build < 1, _MAX_STOUT_ERROR * build.clamp(min=0.5) * dbh, 0.01 + _MAX_ERROR * dbh)
+    return (error < allowed) & (length < _MAX_SLENDERNESS * dbh)
 
 
 def _rings(
@@ -139,6 +157,6 @@ def _regress(rings: Rings, offset: Tensor, guess: Tensor) -> tuple[Circles, Tens
     ).norm(dim=0)
     # A trunk that forks below breast height has no diameter there.
     measured = (used.sum(1) >= 3) & (used & (offset > -0.05)).any(1)
-    measured &= error < 0.01 + _MAX_ERROR * 2 * fit[:, 0, 2]
+    measured &= mean(rings.scatter) < _MAX_BLUR * fit[:, 0, 2]
     circle = fit[:, 0].masked_fill(~measured[:, None], torch.nan)
     return Circles(circle[:, :2], circle[:, 2]), error.masked_fill(~measured, torch.nan)

@@ -16,6 +16,7 @@ from forestseg.scene import Table, Trees
 _DRIFT = 0.1  # a stem may bend away from its lower axis by this much for each metre along it
 _MAX_GAP = 3.0  # a stem is given up after this length with no sound section
 _MIN_TRUST = 0.15
+_NARROWING = 0.08  # of the radius, for each metre with no sound section
 _ALONG = 0.25  # a stem changes little along its length, so points merge over four times the distance
 
 
@@ -122,7 +123,8 @@ def follow_stems(
         near = (circle_offsets(xy, owner, search)[2] < 0).nonzero()[:, 0]
         xy, owner = xy[near], owner[near]
         swell = 1.5 if number * step < 1.3 else 1.1  # a stem's foot is wider than its breast
-        low, high = 0.6 * radius, swell * radius + 0.003
+        # Beyond a gap the stem must have narrowed, or the ring runs through twigs.
+        low, high = 0.6 * radius, (swell - _NARROWING * (gap - step)) * radius + 0.003
         circles = search_circles(xy, xy.new_ones(len(xy)), owner, low, high, noise, 32, 64)
         rings = settle_rings(xy, owner, circles, noise, rounds=3)
         sound = (ring_trust(rings) > _MIN_TRUST) & ((rings.centre - expected).norm(dim=1) < slack)

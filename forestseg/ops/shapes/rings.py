@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from forestseg.ops.chunks import map_chunks
-from forestseg.ops.segment import segment_count, segment_max, segment_sort, segment_sum
+from forestseg.ops.segment import segment_count, segment_sort, segment_sum
 from forestseg.ops.shapes.fits import Circles, circle_offsets, circles_through, refine_circles
 from forestseg.ops.spatial.spacing import scramble
 
@@ -16,6 +16,7 @@ _INSIDE_PENALTY = 2.0  # a point inside a ring cancels this many on it
 # The mean unit vector to the points of an arc of 90° has this length; flatter arcs fix no radius.
 _MAX_RESULTANT = 0.9
 _MAX_BLUR = 0.2  # of the radius; blurred any more, a ring cannot be told from a filled disk
+_UNEVEN = 1.6  # allows for a stem that is scanned far more densely from one side
 
 
 class Rings(NamedTuple):
@@ -25,7 +26,7 @@ class Rings(NamedTuple):
         centre: (C, 2); NaN where there is no ring.
         radius: (C,).
         support: (C,) number of points on the ring.
-        arc: (C,) share of the ring's sectors that hold a point.
+        arc: (C,) share of the ring's sectors that hold a point; less if a few hold nearly all.
         scatter: (C,) root mean square distance of those points from the ring.
         inside, outside: (C,) points well inside the ring, and just outside it, for each one on it.
     """
@@ -115,7 +116,9 @@ def settle_rings(xy: Tensor, segment: Tensor, circles: Circles, noise: float, ro
     )
     turn = torch.atan2(offset[1], offset[0]).nan_to_num(0.0) / (2 * math.pi)
     sector = segment * SECTORS + (turn * SECTORS).floor().long() % SECTORS
-    arc = segment_max(on.float(), sector, count * SECTORS, empty=0).view(count, SECTORS).mean(1)
+    held = segment_sum(on.float(), sector, count * SECTORS).view(count, SECTORS)
+    even = support.square() / held.square().sum(1).clamp(min=1)  # sectors, if all held as many points
+    arc = torch.minimum((held > 0).sum(1), _UNEVEN * even) / SECTORS
     return Rings(*circles, support, arc, (squares / support).sqrt(), inner / support, outer / support)
 
 
