@@ -1,6 +1,6 @@
-"""Time forestseg beside its peers in one run, and print the tables of docs/performance.md.
+"""Time forestseg beside its peers in one run, and print the tables of docs/measurements.md.
 
-python scripts/benchmark.py [device=cuda] [--parts runs,ops,counts] [--update docs/performance.md]
+python scripts/benchmark.py [device=cuda] [--parts runs,wood,ops,counts,match] [--update docs/measurements.md]
 """
 
 import argparse
@@ -28,18 +28,14 @@ from forestseg.errors import UserError
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 PLOT, CLOUD = DATA / "plots" / "pine_flat.laz", DATA / "scans" / "tls_pine_no_ground.laz"
 PEER = "3DFin==0.6.0"
-# The words of each run, and its targets on 2 cores: a share of 3DFin's time, and GiB.
-RUNS = {
-    "leafwood=none": "0.4 ×, 2 GiB",
-    "": "1.5 ×, 3 GiB",
-    "leafwood=none backend=tensor": "1.0 ×",
-}
+WOOD_PEER, BARE_TREES = "pytlidar==1.1.2", sorted((DATA / "branches").glob("*.laz"))
+RUNS = ("leafwood=none", "", "leafwood=none backend=tensor")  # the words of each
 COUNTED_TREES, COUNTED_METRES = (4, 24), 20.0
 
 
 def whole_runs(args: argparse.Namespace) -> str:
     """Each program as a process of its own, from reading the plot to writing its results."""
-    out, environment = args.work / "benchmark-output", peer_environment(args.work)
+    out, environment = args.work / "benchmark-output", peer_environment(args.work, PEER)
     settings = next(environment.glob("lib/*/site-packages/three_d_fin/3DFinconfig.ini"))
     # Neither program is to pay for a cold disk cache, or for compiling its modules.
     args.plot.read_bytes()
@@ -47,16 +43,16 @@ def whole_runs(args: argparse.Namespace) -> str:
     time_process([sys.executable, "-m", "forestseg", "demo", "-o", out, f"device={args.device}"], out)
     command = [environment / "bin" / "3DFin", "cli", args.plot, out, settings, "--normalize"]
     peer_seconds, peak = time_process(command, out)
-    rows = [[PEER.replace("==", " "), f"{peer_seconds:.1f}", "1.00", f"{peak:.2f}", ""]]
+    rows = [[PEER.replace("==", " "), f"{peer_seconds:.1f}", "1.00", f"{peak:.2f}"]]
     stages = {}
-    for words, target in RUNS.items():
+    for words in RUNS:
         name = f"`{f'run {words}'.strip()}`"
         command = [sys.executable, "-m", "forestseg", "run", args.plot, "-o", out, f"device={args.device}"]
         seconds, peak = time_process(command + words.split(), out)
         summary = json.loads((out / "summary.json").read_text(encoding="utf-8"))
         timings = summary["timings_s"]
         stages[name] = timings | {"start-up and exit": seconds - sum(timings.values())}
-        rows.append([name, f"{seconds:.1f}", f"{seconds / peer_seconds:.2f}", f"{peak:.2f}", target])
+        rows.append([name, f"{seconds:.1f}", f"{seconds / peer_seconds:.2f}", f"{peak:.2f}"])
     steps = max(stages.values(), key=len)
     by_stage = [
         [step, *(f"{run[step]:.1f}" if step in run else "" for run in stages.values())] for step in steps
@@ -64,10 +60,29 @@ def whole_runs(args: argparse.Namespace) -> str:
     return "\n\n".join(
         [
             f"`{args.plot.name}`, {summary['points']:,} points. {machine(args.device)}",
-            table(["program", "seconds", "× 3DFin", "peak GiB", "target on 2 cores"], rows),
+            table(["program", "seconds", "× 3DFin", "peak GiB"], rows),
             table(["seconds by stage", *stages], by_stage),
         ]
     )
+
+
+def wood_models(args: argparse.Namespace) -> str:
+    """Our whole process on a few bare trees, beside TreeQSM's modelling alone once it is warm."""
+    python, out = peer_environment(args.work, WOOD_PEER) / "bin" / "python", args.work / "benchmark-output"
+    time_process([python, Path(__file__).with_name("treeqsm_peer.py"), out / "times.json", *args.trees], out)
+    peer_seconds = sum(spent["wall"] for spent in json.loads((out / "times.json").read_bytes()))
+    words = ["preset=tree", "leafwood=bare", f"device={args.device}"]
+    command = [sys.executable, "-m", "forestseg", "run", "--each", *args.trees, "-o", out, *words]
+    seconds, _ = time_process(command, out)
+    summaries = [json.loads(path.read_bytes()) for path in out.glob("*/summary.json")]
+    times = {
+        f"{WOOD_PEER.replace('==', ' ')}, modelling alone": peer_seconds,
+        "`run --each preset=tree leafwood=bare`, whole process": seconds,
+        "its `cylinders` stage": sum(summary["timings_s"]["cylinders"] for summary in summaries),
+    }
+    rows = [[name, f"{own:.1f}", f"{own / peer_seconds:.2f}"] for name, own in times.items()]
+    title = f"{', '.join(f'`{path.name}`' for path in args.trees)}. {machine(args.device)}"
+    return f"{title}\n\n{table(['program', 'seconds', '× TreeQSM'], rows)}"
 
 
 def single_operations(args: argparse.Namespace) -> str:
@@ -94,17 +109,17 @@ def single_operations(args: argparse.Namespace) -> str:
         return min(times)
 
     def compare(
-        name: str, peer: str, theirs: Callable[[], object], ours: Callable[[], object], **targets: str
+        name: str, peer: str, theirs: Callable[[], object], ours: Callable[[], object], *backends: str
     ) -> None:
         print(f"timing {name}", file=sys.stderr)
         reference = best_time(theirs)
-        rows.append([name, f"{peer} {version(peer)}", f"{reference:.2f}", "1.00", ""])
-        for backend, target in targets.items():
+        rows.append([name, f"{peer} {version(peer)}", f"{reference:.2f}", "1.00"])
+        for backend in backends:
             if backend == "torch_cluster" and not find_spec(backend):
-                rows.append(["", f"`{backend}`", "not installed", "", target])
+                rows.append(["", f"`{backend}`", "not installed", ""])
                 continue
             seconds = best_time(ours, backend)
-            rows.append(["", f"`{backend}`", f"{seconds:.2f}", f"{seconds / reference:.2f}", target])
+            rows.append(["", f"`{backend}`", f"{seconds:.2f}", f"{seconds / reference:.2f}"])
 
     def our_features() -> object:
         near = ops.knn(xyz, 30)
@@ -115,9 +130,7 @@ def single_operations(args: argparse.Namespace) -> str:
         "SciPy",
         lambda: cKDTree(points).query(points, 16, workers=torch.get_num_threads()),
         partial(ops.knn, xyz, 16),
-        auto="0.75 ×",
-        tensor="1.3 ×",
-        torch_cluster="",
+        *("auto", "tensor", "torch_cluster"),
     )
     if find_spec("open3d"):
         import open3d
@@ -130,14 +143,12 @@ def single_operations(args: argparse.Namespace) -> str:
             return open3d.pipelines.registration.compute_fpfh_feature(cloud, search)
 
         thin = partial(ops.voxel_downsample, xyz, 0.05)
-        compare(
-            "5 cm voxels", "Open3D", partial(cloud.voxel_down_sample, 0.05), thin, auto="0.5 ×", tensor=""
-        )
-        compare("normals and FPFH, k = 30", "Open3D", their_features, our_features, auto="0.6 ×", tensor="")
+        compare("5 cm voxels", "Open3D", partial(cloud.voxel_down_sample, 0.05), thin, "auto", "tensor")
+        compare("normals and FPFH, k = 30", "Open3D", their_features, our_features, "auto", "tensor")
     else:
-        rows.append(["voxels, normals and FPFH", "Open3D", "not installed", "", ""])
+        rows.append(["voxels, normals and FPFH", "Open3D", "not installed", ""])
     title = f"`{args.cloud.name}`, {len(xyz):,} points, best of {args.repeats}. {machine(args.device)}"
-    return f"{title}\n\n{table(['operation', 'by', 'seconds', '× peer', 'target on 2 cores'], rows)}"
+    return f"{title}\n\n{table(['operation', 'by', 'seconds', '× peer'], rows)}"
 
 
 def operator_counts(args: argparse.Namespace) -> str:
@@ -176,18 +187,31 @@ def operator_counts(args: argparse.Namespace) -> str:
     return f"{title}\n\n{table(['stage', *header], rows)}"
 
 
-PARTS = {"runs": whole_runs, "ops": single_operations, "counts": operator_counts}
+def stem_maps(args: argparse.Namespace) -> str:
+    """Matching two maps of stems."""
+    from match_speed import match_speed
+
+    return match_speed()
 
 
-def peer_environment(work: Path) -> Path:
-    """3DFin pins its libraries, so it gets a virtual environment of its own."""
-    environment = work / "3dfin"
-    if not (environment / "bin" / "3DFin").exists():
-        print(f"installing {PEER} in {environment}", file=sys.stderr)
+PARTS = {
+    "runs": whole_runs,
+    "wood": wood_models,
+    "ops": single_operations,
+    "counts": operator_counts,
+    "match": stem_maps,
+}
+
+
+def peer_environment(work: Path, peer: str) -> Path:
+    """Peers pin their libraries, so each gets a virtual environment of its own."""
+    environment = work / peer.partition("=")[0].lower()
+    if not (done := environment / peer).exists():
+        print(f"installing {peer} in {environment}", file=sys.stderr)
         subprocess.run([sys.executable, "-m", "venv", environment], check=True)
-        subprocess.run(
-            [environment / "bin" / "pip", "install", "--quiet", PEER], check=True, stdout=sys.stderr
-        )
+        pip = environment / "bin" / "pip"
+        subprocess.run([pip, "install", "--quiet", peer], check=True, stdout=sys.stderr)
+        done.touch()
     return environment
 
 
@@ -227,13 +251,16 @@ def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("device", nargs="?", default="device=cpu", help="device=cpu (default) or device=cuda")
     parser.add_argument(
-        "--parts", type=lambda text: text.split(","), default=list(PARTS), help="runs,ops,counts"
+        "--parts", type=lambda text: text.split(","), default=list(PARTS), help=",".join(PARTS)
     )
     parser.add_argument("--plot", type=Path, default=PLOT, help="the LAS or LAZ file for `runs`")
     parser.add_argument("--cloud", type=Path, default=CLOUD, help="the cloud for `ops`")
+    parser.add_argument(
+        "--trees", type=Path, nargs="+", default=BARE_TREES, help="bare trees, LAS or LAZ, for `wood`"
+    )
     parser.add_argument("--repeats", type=int, default=2, help="times that each operation is run (default 2)")
     cache = Path.home() / ".cache" / "forestseg" / "benchmark"
-    parser.add_argument("--work", type=Path, default=cache, help="for 3DFin and the runs' output")
+    parser.add_argument("--work", type=Path, default=cache, help="for the peers and the runs' output")
     parser.add_argument("--update", type=Path, metavar="PAGE", help="also write the tables into this page")
     args = parser.parse_args()
     if not re.fullmatch(r"device=(cpu|cuda(:\d+)?)", args.device):
@@ -242,6 +269,8 @@ def parse_arguments() -> argparse.Namespace:
     for part, option, path in (("runs", "--plot", args.plot), ("ops", "--cloud", args.cloud)):
         if part in args.parts and not path.is_file():
             parser.error(f"{path} does not exist: name a scan of your own with {option}")
+    if "wood" in args.parts and not (args.trees and all(path.is_file() for path in args.trees)):
+        parser.error("the clouds for `wood` do not exist: name bare trees of your own with --trees")
     for part in args.parts if args.update else ():
         try:
             split_page(args.update, part)

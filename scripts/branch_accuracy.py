@@ -1,10 +1,10 @@
-"""Print the table of docs/branches.md: how many branches of simulated trees each method finds.
+"""Print the table of docs/measurements.md: how many branches of simulated trees each method finds.
 
     python scripts/branch_accuracy.py [--seeds 100 101 102 103 104]
 
 A true branch is found if one reported branch shares more than half of their points (IoU above 0.5, the rule
 for trees), so a branch that is split or merged is missed. All the tree's true wood points count, whether or
-not the labels call them wood.
+not the labels call them wood. `skeleton` is given the probability of wood, as it is in a run.
 """
 
 import argparse
@@ -43,7 +43,7 @@ def true_wood(cloud: PointCloud) -> torch.Tensor:
 
 
 def classified_wood(cloud: PointCloud) -> torch.Tensor:
-    return build(compose().leafwood, "leafwood")(cloud, cloud.fields["ref_tree"].long() - 1) > 0.5
+    return build(compose().leafwood, "leafwood")(cloud, cloud.fields["ref_tree"].long() - 1)
 
 
 def scanned(forest: Forest) -> PointCloud:
@@ -56,7 +56,7 @@ def sampled(spacing: float) -> Callable[[Forest], PointCloud]:
 
 
 class Case(NamedTuple):
-    """How much foliage the trees have, how their points are taken, and which of those are called wood."""
+    """How much foliage the trees have, how their points are taken, and the probability that each is wood."""
 
     foliage: float
     take: Callable[[Forest], PointCloud]
@@ -101,7 +101,7 @@ def summarise(results: list[dict[str, np.ndarray]]) -> dict[str, float]:
 
 
 def ceiling(cloud: PointCloud, forest: Forest, wood: torch.Tensor) -> np.ndarray:
-    """Whether over half of each long branch is called wood, without which no method can find it."""
+    """Whether over half of each long branch is called wood: no more can be found from the labels alone."""
     branch, bins = cloud.fields["ref_branch"].long(), len(forest.branches["length_m"]) + 1
     kept = 2 * branch[wood].bincount(minlength=bins) > branch.bincount(minlength=bins)
     return kept[1:].numpy()[forest.branches["length_m"] > LONG]
@@ -114,9 +114,10 @@ def row(case: Case, seeds: list[int]) -> list[str]:
         forest = grow_tree(TreeSpec(kind, foliage=case.foliage), seed=seed)
         cloud = case.take(forest)
         (trees, stems), wood = as_trees(cloud), case.label(cloud)
-        findable.append(ceiling(cloud, forest, wood))
+        findable.append(ceiling(cloud, forest, wood > 0.5))
         for name, method in METHODS.items():
-            results[name][kind].append(match(cloud, forest, method(trees, wood, stems)))
+            given = wood if name == "skeleton" else wood > 0.5
+            results[name][kind].append(match(cloud, forest, method(trees, given, stems)))
     ours, published = (summarise(list(chain(*by_kind.values()))) for by_kind in results.values())
     return [
         f"{np.concatenate(findable).mean():.0%} of {ours['branches']}",
@@ -134,7 +135,9 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, nargs="+", default=[100, 101, 102, 103, 104])
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     args = parser.parse_args()
-    print(f"| cloud | ceiling | found | {' / '.join(KINDS)} | real | inclination | length | `itakura` |")
+    print(
+        f"| cloud | labelled wood | found | {' / '.join(KINDS)} | real | inclination | length | `itakura` |"
+    )
     print("|---" * 8 + "|")
     for name in args.cases:
         print(f"| {name} | {' | '.join(row(CASES[name], args.seeds))} |", flush=True)

@@ -1,9 +1,9 @@
-"""Regenerate the tables of docs/leafwood.md from the reference data.
+"""Regenerate the tables of docs/measurements.md from the reference data.
 
     python scripts/leafwood_accuracy.py DATA                   everything
     python scripts/leafwood_accuracy.py DATA --parts speed     the timings alone, on a quiet machine
 
-Each part is kept in docs/leafwood.json as it is measured, and those that are not run come from there.
+Each part is kept in scripts/measured/leafwood.json as it is measured, and those that are not run come from there.
 """
 
 import argparse
@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from pages import keep_figures, kept_figures, table, update_page
+from pages import PAGE, keep_figures, kept_figures, table, update_page
 from torch import Tensor
 from train_leafwood import RECIPES, follow_recipe
 
@@ -30,7 +30,6 @@ from forestseg.ops.segment import segment_argmin
 from forestseg.ops.spatial.voxels import voxelize
 from forestseg.simulate import TreeSpec, simulate_tree
 
-PAGE = Path(__file__).resolve().parents[1] / "docs" / "leafwood.md"
 PARTS = (*RECIPES, "checks", "speed")
 # Nine folds leave one tree out at a time. The slowest model to train leaves out three.
 FOLDS = dict.fromkeys(RECIPES, 9) | {"pointnet": 3}
@@ -119,9 +118,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     for part in args.parts:
         print(part, file=sys.stderr)
         figures = others[part](args.data) if part in others else cross_validate(part, args.data)
-        keep_figures(PAGE, kept_figures(PAGE) | {part: figures})
-    for name, (head, *rows) in tables(kept_figures(PAGE)).items():
-        update_page(PAGE, name, table(head, rows))
+        keep_figures("leafwood", kept_figures("leafwood") | {part: figures})
+    for name, (head, *rows) in tables(kept_figures("leafwood")).items():
+        update_page(PAGE, f"leafwood_{name}", table(head, rows))
 
 
 def _share(mask: Tensor) -> float:

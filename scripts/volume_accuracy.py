@@ -1,4 +1,4 @@
-"""Print the table of docs/branches.md: the voxel volume over the true volume, by voxel size."""
+"""Print the table of docs/measurements.md: the voxel volume over the true volume, by voxel size."""
 
 import math
 from collections.abc import Iterator

@@ -25,7 +25,7 @@ _AIMS = 3  # the lines that are tried lead to the points of the last bins
 _WIDTH = 0.6  # voxels; a point this far from a line does nothing for it
 _BREAK_EVEN = 0.4  # the support for each bin that a line needs
 _LEAD = 0.4  # and in all, beyond that
-_ROUNDS = 3
+_ROUNDS = 3  # each may take another direction
 
 
 def points_on_wood(cylinders: Cylinders, trees: Trees, probability: Tensor, size: float) -> Cylinders:

@@ -92,7 +92,7 @@ class LevelSetCylinders:
         tracing, probability = tracing or Tracing(), wood.to(trees.cloud.xyz.dtype)
         voxels, lines = WoodVoxels.of(trees, probability, tracing.voxel_size), StemLines.of(stems)
         limits = Limits(self.twig_diameter / 2, max(_THINNEST, trees.spacing / 2), tracing.max_hollow / 2)
-        skeleton = cut_levels(voxels, trace_paths(voxels, voxels.starts(lines)), _LEVEL * voxels.size)
+        skeleton = cut_levels(voxels, trace_paths(voxels, lines), _LEVEL * voxels.size)
 
         # Sizing the voxels shows which nodes are mere bark. The last sizing is of the points themselves.
         for _ in range(_BARK_ROUNDS):

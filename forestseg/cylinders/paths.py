@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from forestseg.cylinders.lineage import nearest_marked, or_self, path_sum
+from forestseg.cylinders.stem_line import StemLines
 from forestseg.cylinders.voxels import WoodVoxels
 from forestseg.ops.graphs.components import connected_components
 from forestseg.ops.graphs.paths import shortest_paths, subtree_max
@@ -14,14 +15,13 @@ from forestseg.ops.spatial.neighbours import Neighbours, knn
 from forestseg.ops.spatial.voxels import voxelize
 
 _NEIGHBOURS = 8
-_TOUCH = 1.6  # voxels; centroids this near are of one piece of wood
-# Where points are sparser, they touch within so many times the distance to their second neighbour on a twig,
-# or to their fourth on bark. On a twig the eighth is twice as far as the fourth, and on bark 1.4 times.
-_SPARSE_TOUCH, _BARK_RATIO = 1.3, 1.6
+_TOUCH = 1.6  # voxels; centroids this near are of one piece of wood ...
+_SPARSE_TOUCH = 1.3  # ... or, where points are sparser, so many times the distance to the second neighbour
+# Sparse bark holds together only by the fourth neighbour. On a twig the eighth is twice as far as the fourth,
+# and on bark 1.4 times. That also fuses some twigs, so it is kept for stems that no sections hold together.
+_BARK_RATIO = 1.6
 _GAP_POWER = 2.5  # a longer step costs this power of its length
 _COARSE_CELLS = (5, 20)  # voxels; pieces left apart look for each other at these scales
-_SURE = 0.9  # a lower probability of wood may be of foliage, which is no surface
-_BARK_SHARE = 0.7  # of its neighbours must look like bark too, which they do not at the fork of a twig
 _LEAF_COST = 8.0  # a step through sure foliage costs this much more than one along sure wood
 _BREAK_EVEN = 0.42  # a path is worth following while its mean probability of wood is above this
 _GAP_LOSS = 0.3  # in the same coin, for each metre with no points
@@ -47,30 +47,23 @@ class WoodPaths:
     touching: Tensor
 
 
-def trace_paths(voxels: WoodVoxels, start: Tensor) -> WoodPaths:
-    """Join the voxels of each tree by paths that keep to the wood, and cross a gap only where they must.
-
-    Args:
-        start: (V,) length of stem below the voxels where paths begin, and NaN for the others.
-    """
-    xyz, tree, probability, size = voxels.xyz, voxels.tree, voxels.probability, voxels.size
+def trace_paths(voxels: WoodVoxels, lines: StemLines) -> WoodPaths:
+    """Join each voxel to its stem by a path that keeps to the wood, and crosses a gap only where it must."""
+    xyz, probability, size, start = voxels.xyz, voxels.probability, voxels.size, voxels.starts(lines)
     count, is_seed = len(xyz), start.isfinite()
     free = (~is_seed).nonzero()[:, 0]
-    near = knn(xyz, _NEIGHBOURS + 1, xyz[free], tree, tree[free])
-    second, fourth, eighth = near.distance[:, [2, 4, 8]].unbind(1)
-    on_bark = (eighth < _BARK_RATIO * fourth) & (probability[free] > _SURE)
-    votes = torch.zeros_like(start).index_copy_(0, free, on_bark.to(start.dtype))[near.index]
-    on_bark = votes.mean(1) > _BARK_SHARE
+    near = knn(xyz, _NEIGHBOURS + 1, xyz[free], voxels.tree, voxels.tree[free])
+    second, fourth, eighth = near.distance[:, 2], near.distance[:, 4], near.distance[:, 8]
+    on_bark = (eighth < _BARK_RATIO * fourth) & ~lines.measured[voxels.tree[free]]
     spacing = torch.stack([second, torch.where(on_bark, fourth, second)]).nan_to_num_(posinf=0.0)
-    reach, around = (
-        xyz.new_zeros(2, count).index_copy_(1, free, _SPARSE_TOUCH * spacing).clamp_(min=_TOUCH * size)
+    reach, girdle = (
+        xyz.new_zeros(2, count).index_copy_(1, free, _SPARSE_TOUCH * spacing).clamp(min=_TOUCH * size)
     )
-    source, target = _pairs(near, free, count)
-    over, to = _bridges(xyz, tree, is_seed, source, target, size)
-    source, target = torch.cat([source, over]), torch.cat([target, to])
 
+    edges = torch.stack(_pairs(near, free, count))
+    edges = torch.cat([edges, _bridges(xyz, voxels.tree, is_seed, edges, size)], 1)
+    source, target = edges
     length = (xyz.index_select(0, source) - xyz.index_select(0, target)).norm(dim=1)
-    touches = length <= torch.maximum(around[source], around[target])
     doubt = (1 - probability).square()
     cost = length * (length / (_TOUCH * size)).clamp(min=1).pow(_GAP_POWER - 1)
     cost *= 1 + _LEAF_COST / 2 * (doubt[source] + doubt[target])
@@ -80,22 +73,23 @@ def trace_paths(voxels: WoodVoxels, start: Tensor) -> WoodPaths:
     parent = paths.parent.masked_fill(is_seed, -1)
     up = or_self(parent)
     step = (xyz - xyz.index_select(0, up)).norm(dim=1)
-    gap = step * (step > torch.maximum(reach, reach[up]))
-    seen = torch.minimum(step, torch.maximum(reach, reach[up]))
+    seen = step.minimum(reach.maximum(reach[up]))
     gain = path_sum(parent, seen * (probability - _BREAK_EVEN) - _GAP_LOSS * (step - seen))
     barren = (subtree_max(parent, gain) < gain[up]) & ~is_seed
-    wood = ~barren[nearest_marked(parent, barren)]
-    walked = path_sum(parent, torch.where(is_seed, start, step))
-    cost = torch.where(is_seed, -1, paths.distance)
-    return WoodPaths(parent, cost, walked, gap, wood, torch.stack([source[touches], target[touches]]))
+    return WoodPaths(
+        parent=parent,
+        cost=paths.distance.masked_fill(is_seed, -1),
+        length=path_sum(parent, torch.where(is_seed, start, step)),
+        gap=step * (step > seen),
+        wood=~barren[nearest_marked(parent, barren)],
+        touching=edges[:, length <= girdle[source].maximum(girdle[target])],
+    )
 
 
-def _bridges(
-    xyz: Tensor, tree: Tensor, is_seed: Tensor, source: Tensor, target: Tensor, size: float
-) -> tuple[Tensor, Tensor]:
-    """More edges, which leave no piece of a tree apart from its seeds."""
+def _bridges(xyz: Tensor, tree: Tensor, is_seed: Tensor, edges: Tensor, size: float) -> Tensor:
+    """(2, B) more edges, which leave no piece of a tree apart from its seeds."""
     count = len(xyz)
-    piece = connected_components(source, target, count)
+    piece = connected_components(edges[0], edges[1], count)
     # All that holds a seed is one piece with the rest of its stem.
     piece = torch.where(segment_any(is_seed, piece, count)[piece], count + tree, piece)
     piece = own = piece.unique(return_inverse=True)[1]
@@ -106,7 +100,7 @@ def _bridges(
         near = knn(xyz[chosen], _NEIGHBOURS + 1, batch=tree[chosen])
         ends = chosen[torch.stack(_pairs(near, torch.arange(len(chosen), device=xyz.device), len(chosen)))]
         found.append(ends[:, piece[ends[0]] != piece[ends[1]]])
-        piece = connected_components(*piece[found[-1]], count)[piece]
+        piece = connected_components(piece[found[-1][0]], piece[found[-1][1]], count)[piece]
     joined = segment_any(is_seed, piece, count)[piece[chosen]]
     inner, outer = chosen[joined], chosen[~joined]
     near = knn(xyz[inner], 1, xyz[outer], tree[inner], tree[outer])
@@ -115,12 +109,11 @@ def _bridges(
     first, second = torch.cat([*found, torch.stack([outer[closest], inner[near.index[closest, 0]]])], 1)
     # Each end moves to where its piece comes nearest to the other end.
     both, other = torch.cat([first, second]), torch.cat([second, first])
-    moved = knn(xyz, 1, xyz[other], own, own[both]).index[:, 0]
-    return moved[: len(first)], moved[len(first) :]
+    return knn(xyz, 1, xyz[other], own, own[both]).index.view(2, len(first))
 
 
 def _pairs(near: Neighbours, own: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """Each point and each of its neighbours; two that are each other's neighbours are listed once."""
+    """Each of the `own` among `count` points, and each of its neighbours. A mutual pair is listed once."""
     index, distance = near
     farthest = distance.new_zeros(count).index_copy_(0, own, distance[:, -1])
     listed = (index > own[:, None]) | ((distance >= farthest[index]) & (index >= 0))

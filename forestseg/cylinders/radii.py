@@ -21,7 +21,7 @@ from forestseg.ops.segment import segment_quantile, segment_sum
 _REACH_POWER, _CARRIED_POWER = 0.5, 0.25
 # A lone shoot one metre long has this radius beyond a twig's. A stem with a greater girth has lost branches,
 # in the scan or in life, so it says nothing of those that are left.
-_LEAST_GIRTH, _USUAL_GIRTH, _MOST_GIRTH = 0.003, 0.006, 0.008
+_LEAST_GIRTH, _USUAL_GIRTH, _MOST_GIRTH = 0.003, 0.006, 0.012
 _OUTLIER = 2.0  # a fit this many times thicker than the model is probably of a fork or a tuft
 _PRIOR_LENGTH = 2.0  # metres of measured branch that count as much as the stem's girth
 _SPREADS = 1.5  # wood is no thicker than this many times the spread of its points, even if half seen

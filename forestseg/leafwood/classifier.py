@@ -44,6 +44,11 @@ class Classifier(nn.Module):
             self.register_buffer("centre", torch.zeros(features.width))
             self.register_buffer("spread", torch.ones(features.width))
 
+    def check_input(self, cloud: PointCloud) -> None:
+        """Refuse a cloud that lacks what a feature needs."""
+        for feature in self.features.parts.values():
+            feature.check_input(cloud)
+
     @torch.no_grad()
     def forward(self, cloud: PointCloud, batch: Tensor | None = None) -> Tensor:
         """(N,) probability that each point is wood; `batch` is its (N,) int64 tree, or None for one tree."""

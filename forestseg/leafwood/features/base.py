@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from forestseg.cloud import PointCloud
 from forestseg.leafwood.component import Component
 from forestseg.leafwood.sample import Sample
 
@@ -18,6 +19,9 @@ class Feature(Component):
     @property
     def width(self) -> int:
         raise NotImplementedError
+
+    def check_input(self, cloud: PointCloud) -> None:
+        """Refuse a cloud that lacks what the feature needs."""
 
     def forward(self, sample: Sample) -> Tensor:
         """(V, width) float32."""

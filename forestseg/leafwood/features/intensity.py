@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from forestseg.cloud import PointCloud
 from forestseg.errors import UserError
 from forestseg.leafwood.features.base import Feature
 from forestseg.leafwood.graph import neighbour_mean
@@ -24,12 +25,15 @@ class Intensity(Feature):
     def width(self) -> int:
         return 3
 
-    def forward(self, sample: Sample) -> Tensor:
-        if self.field not in sample.cloud.fields:
+    def check_input(self, cloud: PointCloud) -> None:
+        if self.field not in cloud.fields:
             raise UserError(
                 f"This leaf/wood model needs the field {self.field!r}, which the cloud lacks: export it, "
                 "or use a model that needs only positions, such as leafwood=default."
             )
+
+    def forward(self, sample: Sample) -> Tensor:
+        self.check_input(sample.cloud)
         values = sample.voxels.mean(sample.cloud.fields[self.field].float())
         values = values - segment_mean(values, sample.batch, sample.count)[sample.batch]
         spread = segment_mean(values.square(), sample.batch, sample.count).sqrt()

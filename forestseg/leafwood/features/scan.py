@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
+from forestseg.cloud import PointCloud
 from forestseg.leafwood.component import require_counts
 from forestseg.leafwood.features.base import Feature
 from forestseg.leafwood.sample import Sample
-from forestseg.leafwood.scan_quantities import beams, incidence, scaled_intensity
+from forestseg.leafwood.scan_quantities import beams, incidence, scaled_intensity, scans
 
 
 class ScanQuantities(Feature):
@@ -20,6 +21,10 @@ class ScanQuantities(Feature):
     @property
     def width(self) -> int:
         return 3
+
+    def check_input(self, cloud: PointCloud) -> None:
+        scaled_intensity(cloud)
+        scans(cloud)
 
     def forward(self, sample: Sample) -> Tensor:
         cloud = sample.cloud
