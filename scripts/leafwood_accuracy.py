@@ -3,7 +3,7 @@
     python scripts/leafwood_accuracy.py DATA                   everything
     python scripts/leafwood_accuracy.py DATA --parts speed     the timings alone, on a quiet machine
 
-Each part is kept in scripts/measured/leafwood.json as it is measured, and those that are not run come from there.
+Each part is kept in scripts/measured/leafwood.json as it is measured; those not run come from there.
 """
 
 import argparse

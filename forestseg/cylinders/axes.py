@@ -14,6 +14,7 @@ from forestseg.ops.segment import segment_count
 _LOOK = 2  # directions are taken over 2² nodes
 _STRAIGHTNESS = 3.0  # a turn of 45° must carry 2.4 times the wood to be taken for the way on
 _LEAST_COSINE_AT_GAP = 0.5
+_WIDE_GAP = 0.2  # metres; smoothing would draw nodes into such a gap, as if there were points
 _STEM_SHARE = 0.15  # what carries this much of its tree is stem: it runs on across any gap
 _UPRIGHTNESS = 2.0  # and a level limb must carry 7 times the wood of an upright leader to lead it away
 
@@ -25,17 +26,19 @@ class Axes:
     Attributes:
         before, after: (K,) the neighbours of each node on its own axis, or -1.
         base: (K,) the first node of its axis.
+        at_gap: (K,) whether a gap in the wood lies before or after the node.
         carried: (K,) int64 voxels of the node and of all that grows from it.
     """
 
     before: Tensor
     after: Tensor
     base: Tensor
+    at_gap: Tensor
     carried: Tensor
 
     def smoothed(self, xyz: Tensor, rounds: int, fixed: Tensor | None = None) -> Tensor:
-        """The (K, 3) positions, evened out along each axis. Its ends stay, and so does what is `fixed`."""
-        moves = (self.before >= 0) & (self.after >= 0)
+        """The (K, 3) positions, evened out along each axis. Ends, gaps and what is `fixed` stay."""
+        moves = (self.before >= 0) & (self.after >= 0) & ~self.at_gap
         moves = (moves if fixed is None else moves & ~fixed)[:, None]
         for _ in range(rounds):
             xyz = torch.where(moves, (xyz[self.before] + 2 * xyz + xyz[self.after]) / 4, xyz)
@@ -71,7 +74,8 @@ def trace_axes(skeleton: Skeleton, max_gap: float) -> Axes:
     score = carried * (_STRAIGHTNESS * cosine + _UPRIGHTNESS * rise).exp()
     after = best_child(parent.masked_fill(~may_follow, -1), score.masked_fill(on_stem, torch.inf))
     before = parent.masked_fill(after[up] != torch.arange(count, device=xyz.device), -1)
-    return Axes(before, after, nearest_marked(before, before < 0), carried)
+    at_gap = skeleton.gap.maximum(skeleton.gap[or_self(after)]) > _WIDE_GAP
+    return Axes(before, after, nearest_marked(before, before < 0), at_gap, carried)
 
 
 def _far(pointer: Tensor) -> Tensor:

@@ -12,18 +12,17 @@ from forestseg.cylinders.lineage import nearest_marked, or_self, path_sum, renum
 from forestseg.cylinders.skeleton import Skeleton
 from forestseg.ops.segment import segment_any, segment_count, segment_mean, segment_sum
 from forestseg.ops.shapes.fits import weighted_least_squares
+from forestseg.ops.spatial.spacing import scramble
 
 _SHORTEST, _LONGEST = 0.2, 1.0  # metres of a stretch ...
 _RADII, _ENOUGH = 3.0, 40  # ... which is otherwise this many radii long, and has this many points
 _MOST, _FEWEST = 150, 12  # points that a fit looks at, and that it needs
 _SCALES = (0.3, 0.2, 0.15, 0.15)  # of the radius: in each round, a point this far off counts half
-_MAX_SCATTER = (
-    0.22  # of the radius. A twig that is thinner than the noise scatters by half its seeming radius
-)
+_MAX_SCATTER = 0.22  # of the radius; a twig thinner than the noise scatters by half its seeming radius
 _MAX_ONE_SIDED = 0.85  # length of the mean outward normal: that of a third of the girth
 _MAX_TWO_SIDED = 0.7  # the same for doubled angles, which tells two twigs side by side from one limb
 # No fork or tuft fits this well, with points in this many sectors of the girth; any three twigs lie on a ring.
-_CLEAR_SCATTER, _CLEAR_SECTORS, _SECTORS = 0.08, 20, 48
+_CLEAR_SCATTER, _CLEAR_SECTORS, _SECTORS = 0.08, 12, 48
 _MAX_TILT = 0.5  # run over rise, from the direction of the skeleton
 
 
@@ -75,7 +74,7 @@ def fit_cylinders(
         (total >= _ENOUGH) & (spread > 2 * thinnest)
     )
     share = hopeful * _MOST / total
-    rows = (_luck(offset) < share.index_select(0, owner)).nonzero()[:, 0]
+    rows = (_luck(points) < share.index_select(0, owner)).nonzero()[:, 0]
     owner = owner[rows]
     local = (basis[owner] * (points[rows] - origin[owner])[:, None]).sum(2)
     line_fit, radius = _fit(local, owner, widest)
@@ -98,7 +97,7 @@ def _stretches(line: Tensor, axes: Axes, spread: Tensor, size: Tensor) -> tuple[
 
 
 def _fit(local: Tensor, owner: Tensor, widest: Tensor) -> tuple[Tensor, Tensor]:
-    """Cylinders about the z of (N, 3) points: the (C, 4) x, y and their slopes, and the (C,) radius or NaN."""
+    """Cylinders about the z of (N, 3) points: (C, 4) x, y and their slopes, and (C,) radii or NaN."""
     xy, z, count = local[:, :2], local[:, 2:], len(widest)
     one = torch.ones_like(z)
     circle = weighted_least_squares(torch.cat([2 * xy, one], 1), xy.square().sum(1), owner, count, one[:, 0])
@@ -137,9 +136,10 @@ def _fit(local: Tensor, owner: Tensor, widest: Tensor) -> tuple[Tensor, Tensor]:
     return fit[:, :4], radius.masked_fill(~sound, torch.nan)
 
 
-def _luck(offset: Tensor) -> Tensor:
-    """(N,) numbers in [0, 1) that look random, but depend only on the (N, 3) offsets."""
-    return (offset.sum(1) * 997).remainder_(1)
+def _luck(points: Tensor) -> Tensor:
+    """(N,) numbers in [0, 1) that look random, but depend only on where the (N, 3) points are."""
+    x, y, z = (points * 1000).long().unbind(1)
+    return scramble((x << 42) + (y << 21) + z)
 
 
 def bases_along(direction: Tensor) -> Tensor:

@@ -80,7 +80,7 @@ class LevelSetCylinders:
     def __post_init__(self) -> None:
         if not 0 < self.twig_diameter <= 0.05:
             raise UserError(
-                f"cylinders.twig_diameter is in metres, above 0 and up to 0.05, but is {self.twig_diameter!r}."
+                f"cylinders.twig_diameter is in metres, from 0 to 0.05, but is {self.twig_diameter!r}."
             )
         if not 0 <= self.min_measured_share <= 1:
             raise UserError(

@@ -40,7 +40,7 @@ class Sizes:
 def size_nodes(
     skeleton: Skeleton, axes: Axes, lines: StemLines, points: Tensor, node: Tensor, limits: Limits
 ) -> Sizes:
-    """By the stem's sections, else by a fit to the (N, 3) points of each (N,) node, else by the pipe model."""
+    """By the stem's sections, else by a fit to the (N, 3) points of each (N,) node, else by inference."""
     place = lines.at(skeleton.tree, skeleton.along.nan_to_num(0.0))
     stem = place.radius.masked_fill(skeleton.along.isnan(), torch.nan)
     line = axes.smoothed(skeleton.xyz, _SMOOTHING)

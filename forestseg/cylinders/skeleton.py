@@ -38,7 +38,7 @@ class Skeleton:
         return len(self.parent)
 
     def merged(self, into: Tensor) -> "Skeleton":
-        """Without the nodes that hand their voxels and children to another; the (K,) `into` is -1 for none."""
+        """Without the nodes that hand their voxels and children to another; (K,) `into` is -1 for none."""
         keep = into < 0
         place = renumber(keep)[find_roots(or_self(into))]
         own = {field.name: getattr(self, field.name)[keep] for field in fields(self) if field.name != "node"}
@@ -68,7 +68,8 @@ def cut_levels(voxels: WoodVoxels, paths: WoodPaths, step: float) -> Skeleton:
     parent = torch.where(on_stem, below, pick(node, paths.parent[entry]))
     along = nodes.mean(paths.length[rows]).masked_fill_(~on_stem, torch.nan)
     centre = segment_mean(xyz[rows].double(), nodes.inverse, len(nodes)).to(xyz.dtype)
-    return Skeleton(centre, nodes.batch, parent, paths.gap[entry], along, node)
+    unseen = (along - along[or_self(parent)] - 2 * step).clamp_(min=0)
+    return Skeleton(centre, nodes.batch, parent, torch.where(on_stem, unseen, paths.gap[entry]), along, node)
 
 
 def _join_arcs(piece: Tensor, level: Tensor, first: Tensor, second: Tensor) -> Tensor:

@@ -102,6 +102,6 @@ class StemLines:
 
 
 def _false_tops(tree: Tensor, z: Tensor, diameter: Tensor) -> Tensor:
-    """(S,) whether each sorted knot is a lone last section, wider than the one below: a ring through twigs."""
+    """(S,) whether each sorted knot is a lone last section, wider than the next: a ring through twigs."""
     is_last = tree.diff(append=tree[-1:] + 1) > 0
     return is_last & (z.diff(prepend=z[:1]) > _LONE) & (diameter.diff(prepend=diameter[:1]) > 0)

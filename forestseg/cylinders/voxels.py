@@ -45,7 +45,7 @@ class WoodVoxels:
         return cls(size, rows, voxels.inverse, xyz, voxels.batch, highest)
 
     def starts(self, lines: StemLines) -> Tensor:
-        """(V,) length of stem below each voxel of a measured stem, or else of a tree's base; NaN elsewhere."""
+        """(V,) length of stem below each voxel of a measured stem, or else of a tree's base; or NaN."""
         xyz, tree, foot = self.xyz, self.tree, lines.foot
         along = lines.locate(xyz, tree, self.size / 2)
         height = xyz[:, 2] + _ASIDE * (xyz - foot[tree])[:, :2].norm(dim=1)

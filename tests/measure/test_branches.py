@@ -37,7 +37,7 @@ def tube(start, inclination, azimuth, length, radius, arc=360, spacing=0.015):
 
 
 def inputs(*clouds, device="cpu", spacing=0.015, sections=()):
-    """One all-wood tree for each array of points, with its foot at its lowest or, given rows of `SECTION`, at 0."""
+    """One all-wood tree for each array, with its foot at its lowest or, given rows of `SECTION`, at 0."""
     xyz = torch.tensor(np.concatenate(clouds), dtype=torch.float32, device=device) + 0.0007
     batch = torch.tensor(np.repeat(range(len(clouds)), [len(cloud) for cloud in clouds]), device=device)
     foot = xyz.new_tensor(np.array([cloud[cloud[:, 2].argmin()] for cloud in clouds if len(cloud)])).view(
