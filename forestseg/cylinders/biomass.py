@@ -26,7 +26,7 @@ class Biomass:
     def __init__(self, wood_density: float | str | None = None, carbon_fraction: float = 0.47) -> None:
         if not 0 < carbon_fraction <= 1:
             raise UserError(
-                f"biomass.carbon_fraction must be a share from 0 to 1, such as 0.47, but is {carbon_fraction!r}."
+                f"biomass.carbon_fraction must be from 0 to 1, such as 0.47, but is {carbon_fraction!r}."
             )
         self.wood_density, self.carbon_fraction = wood_density, carbon_fraction
         self._by_tree = _read_densities(Path(wood_density)) if isinstance(wood_density, str) else None

@@ -21,7 +21,7 @@ _SCALES = (0.3, 0.2, 0.15, 0.15)  # of the radius: in each round, a point this f
 _MAX_SCATTER = 0.22  # of the radius; a twig thinner than the noise scatters by half its seeming radius
 _MAX_ONE_SIDED = 0.85  # length of the mean outward normal: that of a third of the girth
 _MAX_TWO_SIDED = 0.7  # the same for doubled angles, which tells two twigs side by side from one limb
-# No fork or tuft fits this well, with points in this many sectors of the girth; any three twigs lie on a ring.
+# No fork or tuft fits this well with points in this many sectors of its girth, though any three twigs fit.
 _CLEAR_SCATTER, _CLEAR_SECTORS, _SECTORS = 0.08, 12, 48
 _MAX_TILT = 0.5  # run over rise, from the direction of the skeleton
 
