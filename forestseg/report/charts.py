@@ -10,6 +10,7 @@ from forestseg.report.packing import Array, Json, pack
 
 _MOST_BARS = 24
 _INCLINATION_STEP = 10
+_OF_RINGS = {"zenith": "zenith_deg", "share": "gap_fraction", "least": "least_gap_fraction"}
 _OF_LAYERS = {"density": "leaf_area_density", "wood": "wood_area_density", "unseen": "unseen_share"}
 
 
@@ -75,4 +76,4 @@ def gap_fractions(rings: pd.DataFrame | None) -> Json | None:
     """The share of the beams that left the canopy, by zenith angle; None if that is known for no angle."""
     if rings is None or not rings["gap_fraction"].notna().any():
         return None
-    return {"zenith": pack(rings["zenith_deg"], "f4"), "share": pack(rings["gap_fraction"], "f4")}
+    return {name: pack(rings[column], "f4") for name, column in _OF_RINGS.items() if column in rings}

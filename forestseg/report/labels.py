@@ -40,7 +40,7 @@ STAND_FIGURES = {
     "deadwood_m3_per_ha": Label("Lying deadwood", "m³/ha", 1),
     "stools": Label("Stools of several stems", "", 0),
     "trees_without_dbh": Label("Trees without a DBH", "", 0),
-    "basal_area_missing_m2_per_ha": Label("Basal area they would add", "m²/ha", 1),
+    "basal_area_missing_m2_per_ha": Label("Basal area left out", "m²/ha", 1),
     "scanned_share": Label("Share of the plot scanned", "%", 0),
 }
 

@@ -92,8 +92,8 @@ def test_figures_and_charts_are_shown(page):
     assert page.inner_text("#figure-stools dd").strip() == "1"
     assert page.locator("#diameter_classes td:nth-child(2)").all_inner_texts() == ["5–10", "No DBH"]
     assert "only an index" not in page.inner_text("main")
-    key = page.locator("#stem-map .legendtext").all_text_contents()
-    assert key == ["Plot", "Log", "Stool", "Flagged", "Not counted", "Built"]
+    key = page.locator("#map-key span").all_text_contents()
+    assert key == ["Flagged", "Not counted", "Stool", "Log", "Built", "Plot"]
     for chart in (
         "stem-map",
         "inclination-histogram",

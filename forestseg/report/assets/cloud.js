@@ -210,9 +210,17 @@ function strokeLine(context, colour, points, dash = []) {
   context.stroke();
 }
 
-function writeText(context, colour, text, x, y, align = "left") {
-  Object.assign(context, { fillStyle: colour, textAlign: align });
+// A `halo` of that colour keeps the text readable over points.
+function writeText(context, colour, text, x, y, align = "left", halo = null) {
+  context.save();
+  Object.assign(context, { fillStyle: colour, textAlign: align, lineWidth: 4, lineJoin: "round" });
+  if (halo) {
+    context.strokeStyle = halo;
+    context.setLineDash([]);
+    context.strokeText(text, x, y);
+  }
   context.fillText(text, x, y);
+  context.restore();
 }
 
 // The view of the whole plot, with a scale bar, a north arrow and a flag on the chosen tree.

@@ -67,7 +67,7 @@ function pointColour(mode, i) {
   const marks = cloud.marks[i];
   const kind = cloud.kind[i];
   const row = cloud.rows[i];
-  if (mode === "faint") return marks & 2 ? [120, 128, 122] : [226, 238, 222];
+  if (mode === "faint") return marks & 2 ? [160, 168, 162] : [236, 248, 232];
   if (mode === "height") return HEIGHT_COLOURS[cloud.height[i]];
   if (marks & 1) return colours.ground;
   if (mode === "kind") return colours.kinds[kind] ?? colours.other;

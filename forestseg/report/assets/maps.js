@@ -84,7 +84,6 @@ function stemTrace() {
     ].join("<br>");
   return mapLine("Stems", rows.map(onMap), {
     mode: "markers",
-    showlegend: false,
     hovertext: rows.map(text),
     hoverinfo: "text",
     marker: {
@@ -104,15 +103,19 @@ function stoolTraces(sizes) {
   return rows.length ? [mapLine("Stool", rows.map(onMap), { mode: "markers", marker })] : [];
 }
 
-// Entries of the legend for what has no trace of its own.
-function keyTraces() {
+function drawMapKey() {
   const rows = range(0, treeCount);
-  const dot = { size: 10, line: { color: INK, width: 1 } };
-  return [
-    ["Flagged", rows.some(isFlagged), { ...dot, color: FLAGGED }],
-    ["Not counted", !rows.every(isCounted), { ...dot, color: "#fff", opacity: 0.45 }],
-    ["Built", data.built, { size: 10, color: css(data.colours.built), symbol: "square" }],
-  ].flatMap(([name, shown, marker]) => (shown ? [mapLine(name, [null], { mode: "markers", marker })] : []));
+  const entries = [
+    ["Flagged", rows.some(isFlagged), FLAGGED, "stem"],
+    ["Not counted", !rows.every(isCounted), "#fff", "stem faint"],
+    ["Stool", stools.size, STOOL, "round"],
+    ["Log", data.logs, LOG, "line"],
+    ["Built", data.built, css(data.colours.built), ""],
+    ["Plot", plotRings.length, OUTLINE, "line"],
+  ];
+  for (const [name, shown, colour, shape] of entries) {
+    if (shown) byId("map-key").appendChild(element("span", name)).prepend(swatch(colour, shape));
+  }
 }
 
 function mapNumbers(sizes) {
@@ -140,10 +143,9 @@ async function drawStemMap(onPick) {
     ...logTraces(),
     ...stoolTraces(stems.marker.size),
     stems,
-    ...keyTraces(),
   ];
-  const legend = { orientation: "h", x: 0, y: 1, yanchor: "bottom", itemsizing: "constant", itemclick: false, itemdoubleclick: false };
-  const map = await chart("stem-map", traces, { ...mapLayout(), annotations: mapNumbers(stems.marker.size), showlegend: true, legend });
+  drawMapKey();
+  const map = await chart("stem-map", traces, { ...mapLayout(), annotations: mapNumbers(stems.marker.size) });
   map.on("plotly_click", ({ points: [point] }) => point.data.name === stems.name && onPick(point.pointIndex));
 }
 

@@ -80,7 +80,7 @@ function drawProfile(reason) {
   if (unseen) {
     const hovertemplate = "%{x:.0%} unseen at %{y:.1f} m<extra></extra>";
     traces.push(line("Unseen", unseen, UNSEEN, { xaxis: "x2", line: { color: UNSEEN, dash: "dot" }, hovertemplate }));
-    layout.xaxis2 = axis("Space unseen", { overlaying: "x", side: "top", range: [0, 1], tickformat: ".0%", showgrid: false, fixedrange: true });
+    layout.xaxis2 = axis("Space unseen", { overlaying: "x", side: "top", range: [0, 1], tickmode: "linear", dtick: 0.25, tickformat: ".0%", showgrid: false, fixedrange: true });
   }
   chart("leaf-profile", traces, { ...layout, showlegend: traces.length > 1, legend: { x: 1, xanchor: "right", y: 0.98 } });
 }
@@ -88,7 +88,10 @@ function drawProfile(reason) {
 function drawGaps() {
   if (!data.gaps) return explainEmpty("gap-fraction", "Too few beams are known to have left the canopy.");
   const hovertemplate = "%{y:.1%} at %{x:.0f}°<extra></extra>";
-  chart("gap-fraction", [{ type: "scatter", mode: "lines+markers", x: data.gaps.zenith, y: data.gaps.share, line: { color: GREEN }, hovertemplate }], {
+  const { zenith, share, least } = data.gaps;
+  const traces = [{ type: "scatter", mode: "lines+markers", x: zenith, y: share, line: { color: GREEN }, hovertemplate }];
+  if (least) traces.push({ ...traces[0], y: least, fill: "tonexty", fillcolor: "#62a56f33" });
+  chart("gap-fraction", traces, {
     xaxis: axis("Zenith angle (°)", { range: [0, 90], dtick: 15, fixedrange: true }),
     yaxis: axis("Gap fraction", { rangemode: "tozero", tickformat: ".0%", fixedrange: true }),
   });

@@ -37,7 +37,7 @@ class SideView extends CloudView {
     marks.forEach(([at, colour, text], n) => {
       const crowded = marks.slice(0, n).some(([other]) => Math.abs(level(other) - level(at)) < 14);
       strokeLine(context, colour, [[56, level(at)], [right, level(at)]], [2, 4]);
-      writeText(context, colour, text, crowded ? 56 : right, level(at) - 4, crowded ? "left" : "right");
+      writeText(context, colour, text, crowded ? 56 : right, level(at) - 4, crowded ? "left" : "right", css(this.background));
     });
   }
 }
@@ -61,7 +61,7 @@ class WoodView extends SideView {
     ["Inferred", "Measured"].forEach((name, n) => {
       context.fillStyle = colours[n];
       context.fillRect(10, 28 - 17 * n, 10, 10);
-      writeText(context, INK, name, 25, 37 - 17 * n);
+      writeText(context, INK, name, 25, 37 - 17 * n, "left", css(this.background));
     });
   }
 }
@@ -71,7 +71,7 @@ function describeWood(row) {
   const [shown, all, share] = [starts[row + 1] - starts[row], counts[row], cell("wood_measured_share", row)];
   const drawn = shown < all ? `The ${thousands(shown)} thickest of ${thousands(all)} cylinders` : `${thousands(all)} cylinders`;
   const measured = share >= 0 ? `; ${rounded(100 * share, 0)}% of the volume was measured` : "";
-  return all ? `${drawn}${measured}. Grey points are wood.` : "No wood of this tree could be modelled.";
+  return all ? `${drawn}${measured}. The darker points are wood.` : "No wood of this tree could be modelled.";
 }
 
 function drawFit(row) {
