@@ -18,7 +18,24 @@ class Meaning(NamedTuple):
 
 
 MEANINGS = {
+    "merged_stems": Meaning(
+        "Stems merged", "A second stem stands beside the measured one: this may be two trees."
+    ),
+    "foot_unseen": Meaning(
+        "Foot unseen", "Its points begin well above the ground, so it may be a piece of another tree."
+    ),
+    "stem_cut": Meaning(
+        "Stem cut", "The stem is at the edge of the scan, so only a part of it may have been measured."
+    ),
     "no_dbh": Meaning("No DBH", "The stem could not be measured, so the basal area leaves this tree out."),
+    "dbh_uncertain": Meaning("DBH uncertain", "The points at breast height show the stem poorly."),
+    "dbh_misfits_height": Meaning(
+        "DBH does not fit the height", "The stem is very thick or very thin for its height."
+    ),
+    "top_cut": Meaning("Top cut", "The scan's edge or range cuts the top, so the tree may be taller."),
+    "crown_contested": Meaning(
+        "Crown contested", "Much of the crown runs through a neighbour's, so their border is a guess."
+    ),
     "wood_inferred": Meaning(
         "Wood mostly inferred", "Little of the wood could be measured, so its volume and biomass are rough."
     ),
