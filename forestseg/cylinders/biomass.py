@@ -1,6 +1,7 @@
 """The dry mass of each tree's wood, and the carbon in it, from a density that the user gives."""
 
 import math
+from contextlib import suppress
 from pathlib import Path
 
 import torch
@@ -28,6 +29,8 @@ class Biomass:
             raise UserError(
                 f"biomass.carbon_fraction must be from 0 to 1, such as 0.47, but is {carbon_fraction!r}."
             )
+        with suppress(TypeError, ValueError):  # A key that may hold a path arrives as text.
+            wood_density = float(wood_density)  # type: ignore[arg-type]
         self.wood_density, self.carbon_fraction = wood_density, carbon_fraction
         self._by_tree = _read_densities(Path(wood_density)) if isinstance(wood_density, str) else None
         if isinstance(wood_density, int | float):
