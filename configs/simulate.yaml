@@ -24,6 +24,6 @@ scanner:
 
 # kind=untidy draws a plot as untidy as the field from the seed. Of the keys above it takes seed, size and origin.
 untidy:
-  scene: null  # forest, street, park or crowded; null draws one
-  sensor: null  # tripod, handheld, vehicle, drone or everywhere; null draws one
+  scene: null  # forest, street, park, crowded or layered; null draws one
+  sensor: null  # tripod, handheld, vehicle, drone, everywhere or patchwork; null draws one
   points: 200000  # at most

@@ -18,8 +18,8 @@ network:
   bias: 0.08  # ... and in each example
 
 simulated:
-  scenes: [crowded, crowded, forest]
-  sensors: [everywhere, tripod, everywhere, handheld]
+  scenes: [crowded, crowded, layered, forest]
+  sensors: [everywhere, tripod, patchwork, handheld]
 
 schedule:
   _target_: forestseg.training.schedule.Schedule

@@ -19,7 +19,7 @@ def flat(seed=0, size=10):
     return Sketch(Land(size, np.zeros((10 * size + 1,) * 2, np.float32)), np.random.default_rng(seed))
 
 
-@pytest.mark.parametrize(("seed", "scene", "sensor"), list(zip(range(5), cycle(SCENES), sensors.SENSORS)))
+@pytest.mark.parametrize(("seed", "scene", "sensor"), list(zip(range(6), cycle(SCENES), sensors.SENSORS)))
 def test_the_labels_agree_with_one_another_and_with_the_ground(scene, seed, sensor):
     plot = simulate_untidy(seed, scene=scene, sensor=sensor, size=10, points=8000)
     kind, tree, log, ground = (

@@ -17,7 +17,7 @@ from forestseg.simulate.untidy.sensors import SENSORS, one_of_each, with_ghosts
 from forestseg.simulate.untidy.sketch import SOIL, Sketch, log_uniform
 
 # How often each of `SENSORS` scans a street, and any other scene.
-_ON_STREETS, _ELSEWHERE = (0.1, 0.1, 0.75, 0.0, 0.05), (0.42, 0.28, 0.08, 0.05, 0.17)
+_ON_STREETS, _ELSEWHERE = (0.1, 0.1, 0.75, 0.0, 0.05, 0.0), (0.42, 0.28, 0.08, 0.05, 0.17, 0.0)
 _SPECKS_PER_POINT = 2
 _COLUMNS = ("ref_tree", "x", "y", "z", "field_dbh_cm", "height_m", "stool_id", "dead")
 _WHOLE = ("ref_tree", "stool_id", "dead")
@@ -55,8 +55,8 @@ def simulate_untidy(
     """Make up a plot and scan it. All that is not given is drawn from the seed, over wide ranges.
 
     Args:
-        scene: `forest`, `street`, `park`, or `crowded`, which has only trees and is never drawn.
-        sensor: `tripod`, `handheld`, `vehicle`, `drone`, or `everywhere`, which casts no shadows.
+        scene: `forest`, `street`, `park`; or `crowded` or `layered`, which have only trees.
+        sensor: `tripod`, `handheld`, `vehicle`, `drone`; or `everywhere` or `patchwork`, without shadows.
         size: edge of the square plot, metres; by default 11 to 36, by the scene.
         points: the most that the cloud may have. It sets the finest detail, and the time taken.
         origin: world position of the plot's south-west corner.

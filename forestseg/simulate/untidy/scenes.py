@@ -111,6 +111,14 @@ def crowded(sketch: Sketch) -> None:
     _stand(sketch, list(habits), dbh, dbh**0.7 * random.uniform(4.5, 8.5), 0.05, -sketch.land.size / 8)
 
 
+def layered(sketch: Sketch) -> None:
+    """Nothing but trees, of four kinds and sizes, so that some are overtopped and some are bare."""
+    random = sketch.random
+    for dbh in random.uniform([0.09, 0.14, 0.2, 0.28], [0.16, 0.22, 0.3, 0.45]):
+        habit = str(random.choice(["spruce", "pine", "broadleaf", "open"], p=[0.15, 0.15, 0.55, 0.15]))
+        _stand(sketch, [habit], dbh, random.uniform(5, 8), 0.03, -sketch.land.size / 6)
+
+
 def park(sketch: Sketch) -> None:
     """A garden, a yard or an orchard: low, wide trees among built things."""
     random = sketch.random
@@ -181,5 +189,6 @@ SCENES: dict[str, tuple[Callable[[Sketch], None], float, float]] = {
     "street": (street, 36.0, 0.27),
     "park": (park, 22.0, 0.15),
     "crowded": (crowded, 11.0, 0.0),
+    "layered": (layered, 16.0, 0.0),
 }
 """Each scene's layout, its usual size, and how often it is drawn when none is asked for."""

@@ -97,7 +97,15 @@ def everywhere(specks: Specks, land: Land, random: Generator) -> Returns:
     return Returns(specks.xyz.take(seen, 1) + noise, seen)
 
 
-SENSORS = {sensor.__name__: sensor for sensor in (tripod, handheld, vehicle, drone, everywhere)}
+def patchwork(specks: Specks, land: Land, random: Generator) -> Returns:
+    """As `everywhere`, but each tree has a density of its own."""
+    xyz, speck = everywhere(specks, land, random)
+    tree = specks.label[1, speck]
+    kept = random.random(len(tree)) < (0.15 ** random.random(tree.max(initial=0) + 1))[tree]
+    return Returns(xyz[:, kept], speck[kept])
+
+
+SENSORS = {sensor.__name__: sensor for sensor in (tripod, handheld, vehicle, drone, everywhere, patchwork)}
 
 
 def _from_places(
