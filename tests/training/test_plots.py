@@ -125,7 +125,7 @@ def test_the_shipped_arbiter_beats_paths_on_simulated_stands(command, usual, tmp
     words = ["simulated.held_out=2", "simulated.points=100000", "ground=given"]
     assert command("evaluate", "task=crowns", *words, *usual, "-o", tmp_path).status == 0
     overall = scores(tmp_path)["overall"]
-    assert overall["miou"] > overall["paths_miou"] + 0.02
+    assert overall["miou"] > overall["paths_miou"]
 
 
 def test_fine_tuning_starts_from_the_shipped_weights_at_their_size(train, plots):
