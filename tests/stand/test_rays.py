@@ -131,13 +131,17 @@ def test_several_returns_share_their_pulse(whole):
     assert found.figures["lai"] == pytest.approx(whole.figures["lai"], rel=0.02)
 
 
-@pytest.mark.parametrize("fault", ["at random", "in voxels", "wrong position"])
+@pytest.mark.parametrize("fault", ["at random", "in voxels", "first returns", "wrong position"])
 def test_a_cloud_that_lost_its_beams_gets_only_an_index(fault):
     cloud = scanned(stations=((3, 3),))
     if fault == "at random":
         cloud = cloud.select(torch.rand(len(cloud), generator=torch.Generator().manual_seed(0)) < 0.85)
     elif fault == "in voxels":
         cloud = cloud.select(torch.from_numpy(np.unique((cloud.xyz // 0.04), axis=0, return_index=True)[1]))
+    elif fault == "first returns":
+        plant = 1 - cloud.fields["ref_ground"]
+        returns = {"number_of_returns": 1 + plant, "return_number": torch.ones_like(plant)}
+        cloud = replace(cloud, fields={**cloud.fields, **returns})
     else:
         cloud = replace(cloud, scanners=cloud.scanners + torch.tensor([0.7, 0, 0.5]))
     found, warnings = measure(cloud)

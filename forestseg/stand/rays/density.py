@@ -16,6 +16,7 @@ UNSEEN, EMPTY, FILLED = 0, 1, 2
 
 _REST = 0.448  # edges: the mean way out of a cube from a random point within it
 _LEAST_PATH = 0.5  # edges of beam: with less, a voxel was only grazed
+_BROAD_LEAF = 0.01  # m²; assumed only as far as the totals leave the size of the leaves open
 _MOST_CORRECTION = 1.5  # more comes of too few leaves, not of the voxels' size
 _FILL_REACH = 2.0  # unseen crown further than this from any seen voxel gets nothing
 
@@ -38,9 +39,9 @@ class Densities(NamedTuple):
 def estimate(hits: Tensor, paths: Tensor, mix: Tensor, space: Space) -> Densities:
     """The densities, with those of leaves freed of the two errors that the voxels' edge s brings.
 
-    Clumps within a voxel hide leaves, which lowers the total in proportion to s. A leaf cuts short the very
-    beams that find it, which raises the total by its share of the voxel's face, in proportion to 1 / s².
-    The totals at edges of s, 2 s and 4 s give both errors.
+    Clumps within a voxel hide leaves, which lowers the total the more, the greater s is. A leaf cuts short
+    the very beams that find it, which raises the total by its share of the voxel's face, as 1 / s². The
+    totals at edges of s, 2 s and 4 s give both errors.
 
     Args:
         hits: (2, X, Y, Z) pulses stopped by leaf and by wood.
@@ -48,15 +49,24 @@ def estimate(hits: Tensor, paths: Tensor, mix: Tensor, space: Space) -> Densitie
         mix: (3,) of that basis, which is the leaves' G.
     """
     found = _at_one_scale(hits, paths, mix, space)
-    totals = [_leaf_area(found, space)]
+    size, totals = space.grid.size, [_leaf_area(found, space)]
     for _ in range(2):
         hits, paths, space = _pooled(hits, 1), _pooled(paths, 0), space.halved()
         totals.append(_leaf_area(_at_one_scale(hits, paths, mix, space), space))
-    fine, middle, coarse = totals
-    # Solves log total = log truth - a · s + b / s² for the truth over the finest total.
-    factor = (middle / fine) ** (5 / 3) * (middle / coarse) ** (4 / 3)
-    found.leaf.mul_(factor.nan_to_num(1.0).clamp(1 / _MOST_CORRECTION, _MOST_CORRECTION))
+    found.leaf.mul_(_correction(*totals, size))
     return found
+
+
+def _correction(fine: Tensor, middle: Tensor, coarse: Tensor, size: float) -> Tensor:
+    """The true total over the `fine` one, if log total = log truth - clumping - a whole leaf's excess."""
+    first, second = (fine / middle).log(), (middle / coarse).log()
+    # The excess loses 3/4 of itself at the first doubling and 3/16 at the second. Clumping doubles if the
+    # clumps are wider than the voxels, and grows by equal steps if they are of all sizes: that brackets it.
+    least, most = (first - second) * (16 / 9), (2 * first - second) * (16 / 21)
+    # Random leaves that were hit show 2/3 of their area, and shade half a voxel's depth.
+    excess = least.clamp(min=_BROAD_LEAF / 3 / size**2).minimum(most).clamp(min=0)
+    clumping = first - 0.75 * excess
+    return (clumping - excess).exp().nan_to_num(1.0).clamp(1 / _MOST_CORRECTION, _MOST_CORRECTION)
 
 
 def _leaf_area(found: Densities, space: Space) -> Tensor:

@@ -37,7 +37,12 @@ def follow_gaps(state: State, sums: dict[str, Tensor], space: Space) -> Tensor:
         (3, RINGS) all beams, those that found a gap, and those of them that stayed in the cloud until they
         were through its canopy.
     """
-    returns = sums["returns"]
+    returns, (fewer, more) = sums["returns"], sums["split"].sort().values.tolist()
+    if fewer < more / 4 and more > _TOO_MANY_LOST * float(returns.sum()):
+        raise UnusableBeams(
+            "Of pulses with several returns only the first or the last was kept, and the others look like "
+            "gaps: export all returns."
+        )
     if scan_grids(state):
         gaps = _followed(_of_scans(state, sums), sums, space)
     elif float(returns[:HORIZON].sum() / returns.sum()) > _UPWARD:

@@ -23,6 +23,7 @@ _SOLID_PATCH, _SOLID_SHARE = 8, 0.95
 _CUT_DEPTH = 0.02  # of the greatest range
 _CUT_SHARE, _CUT_RETURNS = 0.002, 20  # an uncut scan has fewer of its upward returns so near its farthest
 _FLAT_TOP, _FLAT_SHARE = 0.05, 0.03  # an uncut canopy has less of its area so near its highest point
+_LEAST_CANOPY = 1.0  # bare ground is flat too
 
 
 def without_return(image: Tensor, grid: ScanGrid) -> tuple[Tensor, float]:
@@ -97,4 +98,6 @@ def ends_flat(canopy: Raster, ground: Raster) -> bool:
     height = canopy.values.reshape(-1)
     scanned = height.isfinite()
     tops = (height[scanned], (height + ground.sample(canopy.centres()))[scanned])
-    return any(float((top > top.max() - _FLAT_TOP).float().mean()) > _FLAT_SHARE for top in tops)
+    return float(tops[0].max()) > _LEAST_CANOPY and any(
+        float((top > top.max() - _FLAT_TOP).float().mean()) > _FLAT_SHARE for top in tops
+    )

@@ -79,7 +79,7 @@ def trace_returns(state: State) -> Found:
     beams, core = usable_beams(state), state.in_core(*xyz.T[:2])
     leaf, wood = leaf_and_wood(state, state.methods["stand"].min_height)
     on_ground = state.fields["classification"] == GROUND
-    sums = {"normals": _leaf_normals(state, beams, leaf, core)}
+    sums = {"normals": _leaf_normals(state, beams, leaf, core), "split": _split_pulses(state, beams, core)}
     for rows in rows_of(core & (beams.share > 0)).split(tally.BATCH):
         batch = Beams(*(values.index_select(0, rows) for values in beams))
         found = _tally(xyz.index_select(0, rows), batch, leaf[rows], wood[rows], on_ground[rows], grid)
@@ -156,6 +156,15 @@ def _tally(
         "returns": tally.by_ring(cosine, share),
         "on_ground": tally.by_ring(cosine[on_ground], share[on_ground]),
     }
+
+
+def _split_pulses(state: State, beams: Beams, core: Tensor) -> Tensor:
+    """(2,) how many pulses with several returns have their first, and how many their last."""
+    fields, split = state.cloud.fields, core & (beams.share > 0) & (beams.share < 1)
+    if "return_number" not in fields or "number_of_returns" not in fields:
+        return beams.scan.new_zeros(2)
+    number = fields["return_number"][split]
+    return torch.stack([(number == 1).sum(), (number == fields["number_of_returns"][split]).sum()])
 
 
 def _leaf_normals(state: State, beams: Beams, leaf: Tensor, core: Tensor) -> Tensor:
