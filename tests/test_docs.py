@@ -19,6 +19,9 @@ import pytest
 import forestseg
 from forestseg.cli.main import COMMANDS, parse
 from forestseg.io import write_points
+from forestseg.jobs import job
+from forestseg.report.flags import MEANINGS
+from forestseg.scene import FLAG
 from forestseg.simulate import TreeSpec, simulate_plot
 from tests.options import STAGE_GROUPS, options
 
@@ -100,15 +103,20 @@ def test_every_command_and_option_is_listed():
 
 
 @pytest.mark.filterwarnings("ignore::forestseg.ForestsegWarning")
-def test_every_output_is_described(readers_files, tmp_path):
-    result = forestseg.run(
-        readers_files / "tree.txt", ["preset=tree", "output.report=false"], output=tmp_path
-    )
-    names = [
-        *result.summary,
-        *result.summary["files"],
-        *result.summary["figures"],
-        *result.points,
-        *result.trees,
-    ]
+def test_every_output_and_flag_is_described(readers_files, tmp_path, monkeypatch):
+    columns, make_result = [], job.make_result
+
+    def noting_flags(cloud, analysis, *rest):
+        columns.extend(analysis.tables["trees"])
+        return make_result(cloud, analysis, *rest)
+
+    monkeypatch.setattr(job, "make_result", noting_flags)
+    result = forestseg.run(readers_files / "plot.laz", ["output.report=false"], output=tmp_path)
+    summary = result.summary
+    names = [*summary, *summary["files"], *summary["figures"], *result.points]
+    names += [name for table in ("trees", "branches", "cylinders") for name in result.tables[table]]
     assert [name for name in names if f"`{name}`" not in text_of("docs/reference/outputs.md")] == []
+
+    words = {name.removeprefix(FLAG) for name in columns if name.startswith(FLAG)}
+    listed = set(re.findall(r"^\| `(\w+)`", text_of("docs/reference/flags.md"), re.MULTILINE))
+    assert words and words <= listed == set(MEANINGS)
