@@ -101,7 +101,8 @@ def show_result(result: "Result", folder: Path) -> None:
     figures = _main_figures(result)
     if figures.get("trees") == figures.get("trees_with_dbh"):
         figures.pop("basal_area_missing_m2_per_ha", None)
-    shown = {_LABELS[name]: value for name, value in figures.items() if value is not None}
+    labels = _LABELS | ({"lai": "LAI (index)"} if result.summary["figures"].get("lai_is_index") else {})
+    shown = {labels[name]: value for name, value in figures.items() if value is not None}
     if left_out := len(result.trees) - figures["trees"]:
         shown = {"trees outside the plot or too thin": left_out, **shown}
     print_figures({"points": result.summary["points"], **shown})

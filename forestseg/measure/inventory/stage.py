@@ -44,7 +44,8 @@ def take_inventory(state: State) -> Found:
     of_areas["deadwood_m3_per_ha"] = of_areas.pop("deadwood_m3") / hectares
     table = tree_figures(trees, counted, hectares) | of_areas
     figures = {name: values[-1].item() for name, values in table.items()}
-    doubt_figures(figures, {name: values[counted[-1]] for name, values in trees.items()}, plot, bool(parts))
+    of_plot = {name: values[counted[-1]] for name, values in trees.items()}
+    doubt_figures({**state.figures, **figures}, of_plot, plot, bool(parts))
 
     number = torch.tensor([part.number for part in parts] or [1], device=xy.device)
     own = slice(len(number))
@@ -110,7 +111,7 @@ def _area_figures(state: State, region: Region | None) -> dict[str, Tensor]:
                 values, area = _cells(state.rasters[raster], region)
                 figures[name] = (values * area).sum() / area.sum()
                 if name == "lai":
-                    figures["leaf_area_m2"] = (values * area).sum()
+                    figures["leaf_area_m2"] = figures[name] * area.sum()
     return figures
 
 

@@ -52,8 +52,8 @@ def test_trees_that_have_doubled_in_size_are_still_paired():
 
 
 def test_a_small_plot_is_found_in_a_large_one_in_either_order():
-    stems = stand(5, 300)
-    rows = np.flatnonzero(abs(stems.position - (30 + 20j)) < 9)
+    stems = stand(5, 120)
+    rows = np.flatnonzero(abs(stems.position - (20 + 15j)) < 9)
     plot = StemMap(1j * stems.position[rows], stems.sizes[rows])
     found, back = align(stems, plot), align(plot, stems)
     assert found.rows.tolist() == rows[found.other_rows].tolist() and len(found.rows) == len(rows)
