@@ -23,6 +23,8 @@ _MAX_ONE_SIDED = 0.85  # length of the mean outward normal: that of a third of t
 _MAX_TWO_SIDED = 0.7  # the same for doubled angles, which tells two twigs side by side from one limb
 # No fork or tuft fits this well with points in this many sectors of its girth, though any three twigs fit.
 _CLEAR_SCATTER, _CLEAR_SECTORS, _SECTORS = 0.08, 12, 48
+_MEAN_TO_SIGMA = math.sqrt(math.pi / 2)  # from the mean size of normal errors to their standard deviation
+_UNKNOWNS = 5  # of a cylinder; so many points fit any
 _MAX_TILT = 0.5  # run over rise, from the direction of the skeleton
 
 
@@ -70,6 +72,7 @@ def fit_cylinders(
     spread = (segment_sum(spread.square() * size, stretch, count) / total.clamp(min=1)).sqrt()
     owner = stretch.index_select(0, node)
     widest = segment_mean(widest, stretch, count)
+    # A stretch that the pipe model expects to be too thin is fitted only if its points say otherwise.
     hopeful = ((total >= _FEWEST) & (widest > 1.5 * thinnest)) | (
         (total >= _ENOUGH) & (spread > 2 * thinnest)
     )
@@ -122,9 +125,11 @@ def _fit(local: Tensor, owner: Tensor, widest: Tensor) -> tuple[Tensor, Tensor]:
     sums = torch.stack([one[:, 0], x, y, x * x - y * y, 2 * x * y], 1) * near[:, None]
     sums = segment_sum(sums, owner, count)
     used = sums[:, 0]
-    scatter = segment_mean(error.abs().clamp_(max=2 * _MAX_SCATTER), owner, count) * 1.25
+    scatter = segment_mean(error.abs().clamp_(max=2 * _MAX_SCATTER), owner, count) * _MEAN_TO_SIGMA
     sound = (
-        (used >= _FEWEST) & (scatter < _MAX_SCATTER * (1 - 5 / used)) & (fit[:, 2:4].norm(dim=1) < _MAX_TILT)
+        (used >= _FEWEST)
+        & (scatter < _MAX_SCATTER * (1 - _UNKNOWNS / used))
+        & (fit[:, 2:4].norm(dim=1) < _MAX_TILT)
     )
     sound &= sums[:, 1:3].norm(dim=1) < _MAX_ONE_SIDED * used
     sound &= sums[:, 3:].norm(dim=1) < _MAX_TWO_SIDED * used

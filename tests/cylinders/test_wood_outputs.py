@@ -66,7 +66,8 @@ def test_tiles_give_the_same_cylinders(plot, result, tmp_path):
     ours, whole = (own.trees.sort_values("x") for own in (tiled, result))
     for name in WOOD[:3]:
         assert ours[name].tolist() == pytest.approx(whole[name].tolist(), rel=0.02)
-    cylinders = tiled.tables["cylinders"].set_index("cylinder_id", verify_integrity=True)
+    cylinders = tiled.tables["cylinders"].set_index("cylinder_id")
+    assert cylinders.index.is_unique
     children, own = cylinders[cylinders.parent_id > 0], cylinders[cylinders.branch_id > 0]
     assert cylinders.tree_id[children.parent_id].tolist() == children.tree_id.tolist()
     assert (
