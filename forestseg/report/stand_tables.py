@@ -38,11 +38,12 @@ def stand_tables(tables: Mapping[str, pd.DataFrame]) -> dict[str, TextTable]:
 
 def _as_text(table: pd.DataFrame, labels: Mapping[str, Label]) -> TextTable:
     names = [name for name in labels if name in table and table[name].notna().any()]
-    rows = [
+    columns = [
         [
             value[:_MOST_LETTERS] if isinstance(value, str) else labels[name].format(value)
-            for name, value in row.items()
+            for value in table[name].head(_MOST_ROWS)
         ]
-        for row in table[names].head(_MOST_ROWS).rename(columns=str).to_dict("records")
+        for name in names
     ]
+    rows = [list(row) for row in zip(*columns, strict=True)]
     return TextTable([labels[name] for name in names], rows, len(table))
