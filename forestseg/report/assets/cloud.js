@@ -263,7 +263,7 @@ class PlotView extends CloudView {
     writeText(context, pale, "N", north(19)[0], north(19)[1] + 4, "center");
     if (this.row < 0) return;
     const [x, y, z] = foot(this.row);
-    const [u, v] = this.project([x, y, z + (cell("height_m", this.row) || 0)]);
+    const [u, v] = this.project([x, y, z + drawnHeight(this.row)]);
     const text = `Tree ${cell("tree_id", this.row)}`;
     const width = context.measureText(text).width + 12;
     strokeLine(context, "#fff", [this.project([x, y, z]), [u, v], [u, v - 10]], [3, 3]);

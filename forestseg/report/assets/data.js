@@ -50,6 +50,13 @@ const cloud = (() => {
   return { ...data.cloud, positions, rows, count: rows.length };
 })();
 
+// A tree's height or, where that was left empty, how high its points reach.
+function drawnHeight(row) {
+  if (cell("height_m", row) >= 0) return cell("height_m", row);
+  const base = foot(row)[2];
+  return range(cloud.starts[row + 1], cloud.starts[row + 2]).reduce((top, i) => Math.max(top, cloud.positions[3 * i + 2] - base), 0);
+}
+
 const HEIGHT_COLOURS = range(0, 256).map((level) => {
   const stops = data.colours.heights;
   const at = (level / 256) * (stops.length - 1);

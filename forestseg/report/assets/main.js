@@ -28,7 +28,7 @@ function chooseTree(row) {
 function goToTree(row) {
   chooseTree(row);
   byId("tree").scrollIntoView();
-  byId("side-view").focus({ preventScroll: true });
+  byId("table-box").focus({ preventScroll: true });
 }
 
 function tallestMeasured() {

@@ -120,9 +120,13 @@ function drawMapKey() {
 
 function mapNumbers(sizes) {
   const tag = { showarrow: false, yanchor: "bottom", borderpad: 0, bgcolor: "#ffffffc8", font: { size: 10, color: INK } };
-  const trees = range(0, treeCount <= MOST_NUMBERED ? treeCount : 0).map((row) => {
+  // The stems of a stool stand too close for a number each, so the northernmost carries them all.
+  const trees = range(0, treeCount <= MOST_NUMBERED ? treeCount : 0).flatMap((row) => {
+    const stems = stools.get(cell("stool_id", row)) ?? [row];
+    if (stems.reduce((top, stem) => (foot(stem)[1] > foot(top)[1] ? stem : top)) !== row) return [];
     const [x, y] = onMap(row);
-    return { ...tag, x, y, yshift: sizes[row] / 2, text: String(cell("tree_id", row)), opacity: isCounted(row) ? 1 : 0.6 };
+    const text = stems.map((stem) => cell("tree_id", stem)).join(", ");
+    return { ...tag, x, y, yshift: sizes[row] / 2, text, opacity: stems.some(isCounted) ? 1 : 0.6 };
   });
   const firsts = plotRings.filter((ring, n) => ring.plot !== plotRings[n - 1]?.plot);
   const plots = (firsts.length > 1 && firsts.length <= MOST_NUMBERED ? firsts : []).map(({ plot, corners }) => {

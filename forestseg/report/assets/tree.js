@@ -8,7 +8,7 @@ class SideView extends CloudView {
   choose(row, mode) {
     const [from, to] = cloud.starts.subarray(row + 1, row + 3);
     const [x, y, z] = foot(row);
-    const height = Math.max(cell("height_m", row) || 0, 0.5);
+    const height = Math.max(drawnHeight(row), 0.5);
     let reach = 0.5;
     for (let i = from; i < to; i++) {
       reach = Math.max(reach, Math.hypot(cloud.positions[3 * i] - x, cloud.positions[3 * i + 1] - y));
@@ -22,7 +22,7 @@ class SideView extends CloudView {
     const [x, y, z] = foot(this.row);
     const level = (height) => this.project([x, y, z + height])[1];
     const [height, right] = [cell("height_m", this.row), this.canvas.clientWidth - 8];
-    const step = roundLength(Math.max(height || 0, 0.5) / 3 / Math.max(this.zoom, 1));
+    const step = roundLength(Math.max(drawnHeight(this.row), 0.5) / 3 / Math.max(this.zoom, 1));
     strokeLine(context, "#9aa69e", [[8, level(0)], [right, level(0)]]);
     for (let tick = step; level(tick) > 14; tick += step) {
       strokeLine(context, "#9aa69e", [[8, level(tick)], [14, level(tick)]]);
