@@ -20,7 +20,7 @@ _NEAR = 0.35  # sections count less the further they are from breast height, on 
 _TYPICAL_TAPER = 0.05  # share of its radius that a stem loses in a metre near breast height
 _BARK_RELIEF = 0.015  # of the radius
 _MAX_ERROR = 0.1  # a diameter that is expected to be off by more than this share is a guess
-_MAX_STOUT_ERROR = 0.075  # the same for a stem that is `STOUT`; down to half of it for a far stouter one
+_MAX_STOUT_ERROR = 0.06  # the same for a stem that is `STOUT`
 _MAX_SLENDERNESS = 250  # diameters: a longer stem would buckle, so the ring is a twig or a sliver of the stem
 _MAX_BLUR = 0.33  # of the radius: the scatter of a filled disk, which a twig or a tuft of needles gives
 
@@ -90,8 +90,7 @@ class SectionDiameters:
 
 def _can_be_right(dbh: Tensor, error: Tensor, length: Tensor) -> Tensor:
     """(T,) bool: whether a tree of that length can have that DBH, given its expected error."""
-    build = length / (STOUT * dbh)
-    allowed = torch.where(build < 1, _MAX_STOUT_ERROR * build.clamp(min=0.5) * dbh, 0.01 + _MAX_ERROR * dbh)
+    allowed = torch.where(length < STOUT * dbh, _MAX_STOUT_ERROR * dbh, 0.01 + _MAX_ERROR * dbh)
     return (error < allowed) & (length < _MAX_SLENDERNESS * dbh)
 
 

@@ -1,4 +1,3 @@
-import laspy
 import numpy as np
 import pytest
 import torch
@@ -6,11 +5,14 @@ from sklearn.metrics import cohen_kappa_score
 
 import forestseg
 from forestseg.cloud import PointCloud
+from forestseg.config.build import build_stages
+from forestseg.config.compose import compose
 from forestseg.errors import UserError, collect_warnings
 from forestseg.ground.absent import NoGround
 from forestseg.ground.given import GivenGround
 from forestseg.ground.smrf import Smrf
 from forestseg.noise import IsolatedPoints
+from forestseg.pipeline import FIND_GROUND, GROUND, analyse
 from forestseg.simulate import simulate_plot
 
 
@@ -73,12 +75,12 @@ def test_strays_and_a_far_cluster_are_noise_and_the_plot_is_not(device):
     assert warnings[0].startswith("10 point(s)")
 
 
-def test_the_airborne_preset_reaches_the_published_kappa_on_the_isprs_samples(shared_data, command, tmp_path):
-    kappas = []
+def test_the_airborne_preset_reaches_the_published_kappa_on_the_isprs_samples(shared_data):
+    kappas, stages = [], build_stages(compose("config", ["preset=airborne"]))
     for path in sorted((shared_data / "ground").glob("*.laz")):
-        assert command("ground", path, "-o", tmp_path / path.name, "preset=airborne").status == 0
-        found = laspy.read(tmp_path / path.name)
-        kappas.append(cohen_kappa_score(found["ref_ground"] == 1, np.asarray(found.classification) == 2))
+        cloud = forestseg.read(path)
+        classes = analyse(cloud, stages, pipeline=FIND_GROUND).points["classification"]
+        kappas.append(cohen_kappa_score(cloud.fields["ref_ground"] == 1, classes == GROUND))
     assert len(kappas) == 15
     assert np.mean(kappas) >= 0.85
 
@@ -86,4 +88,5 @@ def test_the_airborne_preset_reaches_the_published_kappa_on_the_isprs_samples(sh
 @pytest.mark.parametrize(("name", "found"), [("tls_pine_no_ground", False), ("mobile_slope", True)])
 def test_real_scans_are_told_apart_by_their_ground(shared_data, name, found):
     with collect_warnings():
-        assert Smrf()(forestseg.read(shared_data / "scans" / f"{name}.laz")).found == found
+        cloud = forestseg.read(shared_data / "scans" / f"{name}.laz")
+        assert Smrf()(PointCloud(cloud.xyz[::4].contiguous())).found == found

@@ -1,4 +1,4 @@
-from functools import partial
+from functools import cache, partial
 
 import pytest
 import torch
@@ -14,8 +14,9 @@ FLOOR = torch.cartesian_prod(torch.arange(100), torch.arange(100), torch.arange(
 analyse_ground = partial(analyse, pipeline=FIND_GROUND)
 
 
+@cache
 def stages_of(*words):
-    return build_stages(compose("config", list(words)))
+    return build_stages(compose("config", ["leafwood=none", *words]))
 
 
 @pytest.mark.parametrize("noise", ["isolated", "none"])
@@ -23,16 +24,14 @@ def stages_of(*words):
 def test_a_far_spot_is_noise_whatever_the_noise_stage(noise, copies):
     cloud = PointCloud(torch.cat([FLOOR, torch.tensor([[-5e5, -5.4e6, -300.0]] * copies)]))
     with collect_warnings() as warnings:
-        found = analyse_ground(cloud, stages_of(f"noise={noise}", "leafwood=none"))
+        found = analyse_ground(cloud, stages_of(f"noise={noise}"))
     assert found.points["classification"].tolist() == [GROUND] * len(FLOOR) + [NOISE] * copies
     assert warnings[0].startswith(f"{copies} point(s)")
 
 
 def test_noise_none_keeps_a_stray_near_the_plot():
     cloud = PointCloud(torch.cat([FLOOR, torch.tensor([[2.0, 2.0, 80.0]])]))
-    assert (
-        NOISE not in analyse_ground(cloud, stages_of("noise=none", "leafwood=none")).points["classification"]
-    )
+    assert NOISE not in analyse_ground(cloud, stages_of("noise=none")).points["classification"]
 
 
 @pytest.mark.parametrize("ground", ["smrf", "lowest", "normals", "none"])
@@ -51,4 +50,4 @@ def test_a_sparse_cloud_of_many_square_kilometres_gets_a_terrain_and_no_trees(gr
 def test_two_small_plots_far_apart_are_refused():
     cloud = PointCloud(torch.cat([FLOOR, FLOOR + torch.tensor([3000, 2000, 0])]))
     with pytest.raises(UserError, match="--each"):
-        analyse_ground(cloud, stages_of("leafwood=none"))
+        analyse_ground(cloud, stages_of())
