@@ -48,8 +48,7 @@ class Frame:
             limit = reach.index_select(0, tree).add_(offset[:, 2].clamp(min=0), alpha=_DRIFT)
             near = (x.square_().addcmul_(y, y).sqrt_() < limit).nonzero()[:, 0]
             tree, offset = tree.index_select(0, near), offset.index_select(0, near)
-            terms = self.basis.flatten(1).index_select(0, tree).view(-1, 3, 3).mul_(offset[:, None])
-            return terms[..., 0] + terms[..., 1] + terms[..., 2], tree
+            return _turned(offset, self.basis, tree), tree
 
         local, tree = zip(*map_chunks(select, len(trees.batch), 100, radius.device), strict=True)
         return torch.cat(local), torch.cat(tree)
@@ -87,6 +86,13 @@ class Profile:
             "z": z,
             "diameter_cm": diameter,
         }
+
+
+def _turned(offset: Tensor, basis: Tensor, tree: Tensor) -> Tensor:
+    """The (K, 3) offsets in the (T, 3, 3) basis of their trees, column by column for the cache's sake."""
+    x, y, z = offset.T.contiguous()
+    rows = ([part.index_select(0, tree) for part in row] for row in basis.permute(1, 2, 0).contiguous())
+    return torch.stack([a.mul_(x).addcmul_(b, y).addcmul_(c, z) for a, b, c in rows], 1)
 
 
 def thin_sections(local: Tensor, size: float, section: Tensor) -> tuple[Tensor, Voxels]:

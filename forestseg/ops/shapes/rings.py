@@ -134,17 +134,17 @@ def _best_circle(
     # Each trial draws its other two points within its own reach of the first, from narrow rings to wide.
     reach = 2.2 * low[:, None] * (high / low)[:, None] ** (0.2 + 0.8 * scramble(trial))
     apart = (x - first[..., :1]).square_().add_((y - first[..., 1:]).square_())
-    near = ((apart < reach[..., None].square()) & (apart > 0)).float()
+    near = apart.sign().mul_(apart.lt_(reach[..., None].square()))
     draws = scramble(torch.arange(2 * trials * sample, device=device)).view(2, trials, sample)
     circles = circles_through(first, *(points[sets, (near * draw).argmax(2)] for draw in draws))
 
     dx, dy = x - circles.centre[..., :1], y - circles.centre[..., 1:]
-    distance = (dx.square() + dy.square()).sqrt_()
-    error = (distance - circles.radius[..., None]).div_(ring_tolerance(circles.radius, noise)[..., None])
-    on = (1 - error.square()).clamp_(min=0)
+    distance = dx.square().addcmul_(dy, dy).sqrt_()
+    error = distance.sub_(circles.radius[..., None]).div_(ring_tolerance(circles.radius, noise)[..., None])
+    on = error.square().neg_().add_(1).clamp_(min=0)
     support = on.sum(2)
-    resultant = torch.hypot((on * dx).sum(2), (on * dy).sum(2)) / (support * circles.radius)
-    score = (support - _INSIDE_PENALTY * (error < -1.5).sum(2)) * (1.5 - resultant)
+    resultant = torch.hypot(dx.mul_(on).sum(2), dy.mul_(on).sum(2)) / (support * circles.radius)
+    score = (support - _INSIDE_PENALTY * error.lt_(-1.5).sum(2)) * (1.5 - resultant)
     allowed = (
         (circles.radius >= low[:, None]) & (circles.radius <= high[:, None]) & (resultant < _MAX_RESULTANT)
     )
