@@ -5,7 +5,7 @@ defaults:
   - noise: isolated
   - ground: smrf
   - height: terrain
-  - kinds: rules
+  - kinds: network
   - segmentation: geodesic
   - dbh: sections
   - leafwood: default

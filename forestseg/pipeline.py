@@ -38,6 +38,8 @@ PIPELINE = (
     *FIND_GROUND,
     Stage("beams", Reach.POINT, tracing.sample_beams, needs=["leafwood", "stand"]),
     *FIND_TREES,
+    Stage("overlap", Reach.COLUMN, segmentation.mark_shared_space),
+    Stage("overlap", Reach.TREE, segmentation.doubt_crowns),
     Stage("segmentation", Reach.TREE, given.keep_given_numbers),
     Stage("dbh", Reach.TREE, measure.measure_stems),
     Stage("crowns", Reach.TREE, measure.outline_crowns),

@@ -70,6 +70,7 @@ class Plot:
         height: (N,) height of each point above the ground.
         spacing: the typical distance from a point to the nearest other one.
         sparse: whether the points cover a wide area, too far apart to show a tree.
+        kind: (N,) uint8, where a method that can tell a shrub from a tree's low branches has run.
     """
 
     cloud: PointCloud
@@ -77,6 +78,7 @@ class Plot:
     height: Tensor
     spacing: float
     sparse: bool = False
+    kind: Tensor | None = None
 
 
 @dataclass(frozen=True)

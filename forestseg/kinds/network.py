@@ -8,12 +8,15 @@ from torch import Tensor, nn
 from forestseg.io.weights import load_network, save_network
 from forestseg.kinds.pieces import FEATURES, MESSAGES, Level, Pieces, describe
 from forestseg.ops.chunks import map_chunks
-from forestseg.ops.segment import segment_mean
+from forestseg.ops.graphs.components import connected_components
+from forestseg.ops.segment import segment_mean, segment_min
 from forestseg.scene import BUILT, Plot
 
 SHIPPED = "kinds"
 CLASSES = BUILT + 1  # 0 is the ground
 _LEVELS = 4
+# The mean chance at which an object is built: one that comes this near the ground, and any other.
+_STANDING, _SURE, _SURE_ALOFT = 1.0, 0.75, 0.9
 
 
 class KindNet(nn.Module):
@@ -80,13 +83,27 @@ class LearnedKinds(nn.Module):
         checkpoint: `kinds` (shipped), or the folder or weights of `forestseg train task=kinds`.
     """
 
+    advises = True  # the segmenter, through `Plot.kind`
+
     def __init__(self, checkpoint: str = SHIPPED) -> None:
         super().__init__()
         self.network = load_kinds(checkpoint)
 
     def forward(self, plot: Plot) -> Tensor:
         pieces = describe(plot)
-        return self.network(pieces).argmax(1).to(torch.uint8).index_select(0, pieces.member)
+        chance = self.network(pieces).softmax(1)
+        kind = torch.where(_built(pieces.levels[0], chance), BUILT, chance[:, :BUILT].argmax(1))
+        return kind.to(torch.uint8).index_select(0, pieces.member)
+
+
+def _built(level: Level, chance: Tensor) -> Tensor:
+    """(P,) bool: the objects that are built beyond doubt, since a mistake takes limbs from a tree."""
+    built = chance.argmax(1) == BUILT
+    source, slot = (built[:, None] & built[level.neighbours]).nonzero().unbind(1)
+    thing = connected_components(source, level.neighbours[source, slot], len(level))
+    sure = segment_mean(chance[:, BUILT], thing, len(level))
+    stands = segment_min(level.height, thing, len(level)) < _STANDING
+    return built & (sure > torch.where(stands, _SURE, _SURE_ALOFT))[thing]
 
 
 def save_kinds(network: KindNet, path: Path) -> None:

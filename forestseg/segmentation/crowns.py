@@ -25,8 +25,9 @@ _CANDIDATES = 8  # nearest crowns that a point chooses among
 _ROUNDS = 6  # of refitting the crowns; later ones move few points
 _PRIOR_POINTS = 4  # a crown's spread starts from the kernel's, with the weight of this many points
 _TAIL = 4  # Student's degrees of freedom along the height: a crown has a long tail of stem and low branches
-# The stand's crown radius holds at this share of the canopy's height. Lower trees have narrower crowns.
-_TYPICAL_LEVEL = 0.85
+# The stand's crown radius holds at this share of the canopy's height. Lower trees have narrower crowns,
+# down to the second share: below it are mostly the skirts of tall ones.
+_TYPICAL_LEVEL, _LOWEST_LEVEL = 0.87, 0.6
 _MIN_POINTS = 3
 _OVERSTORY_REACH = 8  # metres within which a taller tree makes a low plant understory
 
@@ -85,7 +86,7 @@ class Crowns:
         scale = canopy_scale(xyh, xyh[:, 2])
 
         def width(at: Tensor) -> Tensor:
-            level = (at[:, 2] / scale.height.sample(at)).clamp_(max=1) / _TYPICAL_LEVEL
+            level = (at[:, 2] / scale.height.sample(at)).clamp_(_LOWEST_LEVEL, 1) / _TYPICAL_LEVEL
             blur = self.smoothing * scale.radius.sample(at) * level
             return (blur**2 + scale.spacing.sample(at) ** 2 + self.branch_gap**2).sqrt()
 

@@ -11,7 +11,7 @@ from forestseg.ops.grids.raster import rasterize
 from forestseg.ops.segment import pick, segment_any, segment_mean
 from forestseg.ops.shapes.upright import uprightness
 from forestseg.ops.spatial.voxels import Voxels, voxel_downsample
-from forestseg.scene import Plot
+from forestseg.scene import UNDERGROWTH, Plot
 from forestseg.segmentation.crowns import Crowns
 from forestseg.segmentation.growing.arbiter import SHIPPED, Arbiter, load_arbiter
 from forestseg.segmentation.growing.claims import Grown, stake_claims
@@ -23,6 +23,7 @@ from forestseg.segmentation.growing.stools import BREAST_HEIGHT, split_stools
 # A cloud is taken for one from the air if there is this much canopy (m²) for each stem that shows, and
 # stems show for less than this share of its crowns.
 _CANOPY_PER_STEM, _STEMS_PER_CROWN = 60.0, 0.15
+_SAPLING = 2.5  # `Plot.kind` calls lower trees undergrowth, so it is no guide to finding them
 _STEM_SPACING = 0.2  # in a sparser cloud, what passes for a stem is mostly undergrowth
 
 
@@ -69,7 +70,10 @@ class Geodesic:
         graph = self.connect(nodes, voxels.mean(plot.height.index_select(0, rows).double()).float(), size)
         low = graph.height < self.min_height + self.stem_height
         low_points = plot.cloud.xyz.index_select(0, rows[low.index_select(0, voxels.inverse)])
-        seeds = self._find_seeds(graph, low, low_points, voxels)
+        shrubs = None
+        if plot.kind is not None and self.min_height >= _SAPLING:
+            shrubs = voxels.mean((plot.kind.index_select(0, rows) == UNDERGROWTH).float()) > 0.5
+        seeds = self._find_seeds(graph, low, low_points, voxels, shrubs)
         if (crowns := self._crowns_from_above(plot, graph, seeds)) is not None:
             return crowns
 
@@ -90,14 +94,18 @@ class Geodesic:
             nodes, height, size, self.neighbours, max(self.max_gap, 6 * size), self.power, self.rise_cost
         )
 
-    def _find_seeds(self, graph: Graph, low: Tensor, low_points: Tensor, voxels: Voxels) -> Seeds:
+    def _find_seeds(
+        self, graph: Graph, low: Tensor, low_points: Tensor, voxels: Voxels, shrubs: Tensor | None
+    ) -> Seeds:
         band, nodes = graph.within(low)
         # A wide stem is a sheet at the finer scale, and a thin one a line at the coarser.
         fine, _ = voxel_downsample(low_points, graph.size / 2)
         owner = voxels.lookup((fine / graph.size).floor().long())
         upright = segment_mean(uprightness(fine), owner + 1, len(graph) + 1)[nodes + 1]
         bark = find_bark(band, upright.maximum(uprightness(band.xyz, 10)), self.stem_height / 2)
-        seeds = find_seeds(band, bark, self.stem_height, self.min_height)
+        seeds = find_seeds(
+            band, bark, self.stem_height, self.min_height, None if shrubs is None else shrubs[nodes]
+        )
         if self.stem_height >= BREAST_HEIGHT:  # The limbs of an orchard tree part lower than that.
             node = pick((low.cumsum(0) - 1).masked_fill_(~low, -1), owner)
             piece = bark.piece.masked_fill(~bark.mask, -1)

@@ -7,33 +7,57 @@ from torch import Tensor
 
 from forestseg.errors import UserError, warn
 from forestseg.ops.graphs.components import connected_components
+from forestseg.ops.segment import segment_max, segment_mean, segment_min
 from forestseg.ops.spatial.neighbours import knn
-from forestseg.scene import CROWN, TREE
+from forestseg.ops.spatial.voxels import voxelize
+from forestseg.scene import CROWN, FLAG, TREE, UNDERGROWTH, Plot
 from forestseg.stages import Found, State
 from forestseg.stages.state import rows_of
 
 _FLARE, _FOOT_ERROR = 1.5, 0.1  # a foot is this many times as wide as its stem, and placed about this well
 _STOOL_NEIGHBOURS = 8
+_CLOSE, _CONTESTED = 0.5, 0.3
 # These two only choose the wording of a warning.
 _FEW_POINTS, _LOW_VEGETATION = 100, 1.5
 
 
 def find_trees(state: State) -> Found:
     """Gives `tree_id`, numbered without gaps in the order of the method's labels."""
-    plot = seen = state.plot
-    if "kind" in state.fields:  # To a segmenter, what cannot be part of a tree is as the ground is.
-        aside = plot.ground.mask | (state.of_plot("kind") > CROWN)
-        seen = replace(plot, ground=replace(plot.ground, mask=aside))
-    label = torch.full_like(state.plot_rows, -1) if plot.sparse else state.methods.segmentation(seen)
+    plot = state.plot
+    label = (
+        torch.full_like(state.plot_rows, -1)
+        if plot.sparse
+        else state.methods.segmentation(_cleared(state, plot))
+    )
     if label.shape != (len(plot.cloud),):
         raise UserError(f"The segmentation gave {tuple(label.shape)} labels for {len(plot.cloud)} points.")
     member = rows_of((label >= 0) & ~plot.ground.mask)
     batch, count = _renumbered(label.index_select(0, member).long())
+    rows = state.plot_rows.index_select(0, member)
+    fields = {"tree_id": batch.int() + 1, "classification": torch.full_like(batch, TREE, dtype=torch.uint8)}
+    if "kind" in state.fields:
+        fields["kind"] = state.fields["kind"].index_select(0, rows).clamp_(max=CROWN)
     return Found(
-        {"tree_id": batch.int() + 1, "classification": torch.full_like(batch, TREE, dtype=torch.uint8)},
-        state.plot_rows.index_select(0, member),
+        fields,
+        rows,
         columns={"tree_id": torch.arange(1, count + 1, device=label.device)},
     )
+
+
+def mark_shared_space(state: State) -> Found:
+    """Gives `_shared`: the points of a tree that have another tree's close by."""
+    tree, voxels = (
+        state.of_trees("tree_id"),
+        voxelize(state.cloud.xyz.index_select(0, state.tree_rows), _CLOSE),
+    )
+    first, last = (extreme(tree, voxels.inverse, len(voxels), 0) for extreme in (segment_min, segment_max))
+    return Found({"_shared": (first != last).index_select(0, voxels.inverse)}, state.tree_rows)
+
+
+def doubt_crowns(state: State) -> Found:
+    """Gives `crown_shared`, and flags the trees where it is high."""
+    share = segment_mean(state.of_trees("_shared").float(), state.trees.batch, state.tree_count)
+    return Found(columns={"crown_shared": share, f"{FLAG}crown_contested": share > _CONTESTED})
 
 
 def join_stools(state: State) -> Found:
@@ -50,6 +74,17 @@ def explain_no_trees(state: State) -> Found:
     if not state.tree_count:
         warn(f"No trees were found: {_cause(state)}")
     return Found()
+
+
+def _cleared(state: State, plot: Plot) -> Plot:
+    """The plot as a segmenter sees it: what cannot be part of a tree is masked with the ground."""
+    if "kind" not in state.fields:
+        return plot
+    kind = state.of_plot("kind")
+    # Such a method also judges what stands against a stem, where the segmenter must have the last word.
+    advises = getattr(state.methods["kinds"], "advises", False)
+    mask = plot.ground.mask | (kind > (UNDERGROWTH if advises else CROWN))
+    return replace(plot, ground=replace(plot.ground, mask=mask), kind=kind if advises else None)
 
 
 def _renumbered(label: Tensor) -> tuple[Tensor, int]:

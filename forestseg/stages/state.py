@@ -142,7 +142,7 @@ class State:
 
     @cached_property
     def trees(self) -> Trees:
-        """The points of `tree_rows`. Only for a stage that reaches a whole tree."""
+        """The points of `tree_rows`. Only for a stage that reaches whole trees."""
         cloud, batch = self.cloud.select(self.tree_rows), self.of_trees("tree_id").long() - 1
         height = self.of_trees("height_above_ground")
         return Trees(cloud, batch, self.tree_count, height, self.rasters["_ground"], self.spacing)

@@ -57,11 +57,14 @@ def find_bark(graph: Graph, upright: Tensor, min_length: float) -> Bark:
     return Bark(mask & (top - bottom > min_length), piece, bottom, top)
 
 
-def find_seeds(graph: Graph, surfaces: Bark, stem_height: float, min_height: float) -> Seeds:
+def find_seeds(
+    graph: Graph, surfaces: Bark, stem_height: float, min_height: float, shrubs: Tensor | None
+) -> Seeds:
     """Group the lowest `stem_height` of the paths that climb from the ground to `min_height`.
 
     Args:
         graph: the nodes up to `min_height + stem_height` above the ground.
+        shrubs: (V,) bool, true for undergrowth, if that is known.
     """
     a, b, count, height = graph.source, graph.target, len(graph), graph.height
     own = torch.arange(count, device=a.device)
@@ -89,15 +92,19 @@ def find_seeds(graph: Graph, surfaces: Bark, stem_height: float, min_height: flo
     label = torch.where(stem, (candidate.cumsum(0) - 1)[group], -1)
     sure = segment_any(stem & climbs & bark, group, count)[candidate]
     woody = stem | ((height >= level) & (climbs | bark))
-    return Seeds(label, sure, _undergrowth(graph, woody, min_height))
+    return Seeds(label, sure, _undergrowth(graph, woody, min_height, shrubs))
 
 
-def _undergrowth(graph: Graph, woody: Tensor, min_height: float) -> Tensor:
-    """(V,) bool: the nodes that are tied more closely to the ground than to the `woody` ones."""
+def _undergrowth(graph: Graph, woody: Tensor, min_height: float, shrubs: Tensor | None) -> Tensor:
+    """(V,) bool: the `shrubs`, or else what is tied more closely to the ground than to the `woody` nodes."""
     a, b, height = graph.source, graph.target, graph.height
     cost = (graph.length / graph.size) ** 3
     rim = (woody[a] != woody[b]).nonzero()[:, 0]
     beside = torch.where(woody[a[rim]], b[rim], a[rim])
+    # Whatever touches a stem stays with it, since some of it is the stem's own surface.
+    held = woody.index_fill(0, beside[graph.length[rim] < 1.2 * graph.size], True)
+    if shrubs is not None:
+        return shrubs & ~held
     handicap = _UNDERGROWTH_LEAD * (min_height - height[beside]).clamp(min=0) / graph.size
     rooted = (~woody & (height < 2 * graph.size)).nonzero()[:, 0]
     high = (~woody & (height > min_height)).nonzero()[:, 0]
@@ -105,8 +112,6 @@ def _undergrowth(graph: Graph, woody: Tensor, min_height: float) -> Tensor:
     barred = cost.masked_fill(woody[a] | woody[b], torch.inf)
     seed = shortest_paths(a, b, barred, len(graph), torch.cat([rooted, high, beside]), toll).seed
     undergrowth = (seed >= 0) & (seed < len(rooted))
-    # Whatever touches a stem stays with it, since some of it is the stem's own surface.
-    held = woody.index_fill(0, beside[graph.length[rim] < 1.2 * graph.size], True)
     # A shrub that shares its foot with a stem still gives itself away: it starts low and ends low.
     joined = ~held[a] & ~held[b] & (graph.length < _LINK * graph.size)
     plant = connected_components(a[joined], b[joined], len(graph))
