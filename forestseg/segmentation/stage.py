@@ -16,7 +16,8 @@ from forestseg.stages.state import rows_of
 
 _FLARE, _FOOT_ERROR = 1.5, 0.1  # a foot is this many times as wide as its stem, and placed about this well
 _STOOL_NEIGHBOURS = 8
-_CLOSE, _CONTESTED = 0.5, 0.3
+# A crown is contested if over this share of its points lie in cubes of this edge that hold another tree too.
+_CONTESTED, _CLOSE = 0.4, 1.0
 # These two only choose the wording of a warning.
 _FEW_POINTS, _LOW_VEGETATION = 100, 1.5
 
