@@ -19,6 +19,7 @@ from forestseg.cloud import PointCloud
 from forestseg.config.build import build_stages
 from forestseg.config.compose import compose
 from forestseg.errors import collect_warnings
+from forestseg.ops import VoxelGrid, path_lengths
 from forestseg.pipeline import PIPELINE, analyse
 from forestseg.simulate import Forest, Scanner, grow_plot, merge_scans, scan
 from forestseg.simulate.shapes import Leaves, frame, unit
@@ -129,7 +130,7 @@ def speed(step: float) -> Iterator[list[str]]:
         yield
         spent[:] += (name == "beams") * (np.array([time.perf_counter(), time.process_time()]) - start)
 
-    figures(scanned(grown("random-3", 6), 1.0), True)  # loads the compiled walk
+    path_lengths(*torch.rand(3, 100_000, 3), VoxelGrid(1.0, (0, 0, 0), (1, 1, 1)))  # loads the compiled walk
     figures(scanned(grown("random-3", 20), step), True, timed)
     beams = len(STATIONS) * round(360 / step) * round(150 / step) / 1e6
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20

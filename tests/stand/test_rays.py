@@ -252,7 +252,7 @@ class TrueWood:
 @pytest.mark.filterwarnings("ignore::forestseg.ForestsegWarning")
 def test_tiles_agree_with_one_piece_though_beams_cross_them(tmp_path):
     write_points(tmp_path / "scans.laz", scanned(stations=((2, 3), (4.5, 4)), step=1.5))
-    left_out = dict.fromkeys(("branches", "volume", "kinds", "dbh"), "none")
+    left_out = dict.fromkeys(("branches", "volume", "kinds", "cylinders", "dbh"), "none")
     settings = SETTINGS | left_out | {"leafwood": {"_target_": TrueWood}, "output.report": False}
     one = forestseg.run(tmp_path / "scans.laz", settings)
     tiles = {"tiling.points": 20_000, "tiling.buffer": 1.5}

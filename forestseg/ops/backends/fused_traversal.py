@@ -16,11 +16,16 @@ def path_lengths(start: Tensor, end: Tensor, weights: Tensor, shape: tuple[int, 
     """(X · Y · Z, C) float64 sums of weight · length, for float32 segments given in voxel edges."""
     size = (math.prod(shape), weights.shape[1])
     threads = max(min(torch.get_num_threads(), _BYTES_FOR_THREADS // (8 * math.prod(size))), 1)
-    arrays = [values.detach().contiguous().numpy() for values in (start, end, weights)]
+    first, last, factors = (values.detach().contiguous().numpy() for values in (start, end, weights))
     channels = tuple(range(size[1]))  # The compiler knows a tuple's length, and unrolls the loop over it.
     totals = [np.zeros(size) for _ in range(threads)]
     with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(lambda own: _walk(*arrays, shape, channels, own, threads, totals[own]), range(threads)))
+        walks = [
+            pool.submit(_walk, first, last, factors, shape, channels, thread, threads, total)
+            for thread, total in enumerate(totals)
+        ]
+    for walk in walks:
+        walk.result()
     while len(totals) > 1:
         totals[0] += totals.pop()
     return torch.from_numpy(totals[0])

@@ -53,13 +53,13 @@ def estimate(hits: Tensor, paths: Tensor, mix: Tensor, space: Space) -> Densitie
     for _ in range(2):
         hits, paths, space = _pooled(hits, 1), _pooled(paths, 0), space.halved()
         totals.append(_leaf_area(_at_one_scale(hits, paths, mix, space), space))
-    found.leaf.mul_(_correction(*totals, size))
+    found.leaf.mul_(_correction(totals, size))
     return found
 
 
-def _correction(fine: Tensor, middle: Tensor, coarse: Tensor, size: float) -> Tensor:
-    """The true total over the `fine` one, if log total = log truth - clumping - a whole leaf's excess."""
-    first, second = (fine / middle).log(), (middle / coarse).log()
+def _correction(totals: list[Tensor], size: float) -> Tensor:
+    """The true total over the finest of three, if log total = log truth - clumping + a leaf's excess."""
+    first, second = (totals[0] / totals[1]).log(), (totals[1] / totals[2]).log()
     # The excess loses 3/4 of itself at the first doubling and 3/16 at the second. Clumping doubles if the
     # clumps are wider than the voxels, and grows by equal steps if they are of all sizes: that brackets it.
     least, most = (first - second) * (16 / 9), (2 * first - second) * (16 / 21)

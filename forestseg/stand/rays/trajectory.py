@@ -13,7 +13,9 @@ from forestseg.io.field_names import SPELLINGS
 
 _TIME_NAMES = ("gps_time", "time", "t", "timestamp", "world_time", "gps_seconds", "seconds")
 # A file without a header starts with these columns, as those of GeoSLAM, TUM and TerraScan do.
-_LAYOUTS = {width: ("time", "x", "y", "z", *[""] * (width - 4)) for width in range(4, 24)}
+_LAYOUTS = {
+    width: ("time", "x", "y", "z", *(f"column_{n + 1}" for n in range(4, width))) for width in range(4, 24)
+}
 _LONGEST_STEP, _LONGEST_PAUSE = 10, 2.0  # a gap of more usual steps and more seconds is not bridged
 _FARTHEST = 10_000.0  # beyond the range of any scanner
 _MOSTLY = 0.5
