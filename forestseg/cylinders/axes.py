@@ -9,11 +9,12 @@ from torch.nn.functional import normalize
 from forestseg.cylinders.lineage import best_child, nearest_marked, or_self
 from forestseg.cylinders.skeleton import Skeleton
 from forestseg.ops.graphs.paths import subtree_sum
-from forestseg.ops.segment import segment_count
+from forestseg.ops.segment import segment_count, segment_max
 
 _LOOK = 2  # directions are taken over 2² nodes
 _STRAIGHTNESS = 3.0  # a turn of 45° must carry 2.4 times the wood to be taken for the way on
 _LEAST_COSINE_AT_GAP = 0.5
+_OPEN_END = 0.3  # metres; a measured stem is the way on until this near its end, where a leader may take over
 _WIDE_GAP = 0.2  # metres; smoothing would draw nodes into such a gap, as if there were points
 _STEM_SHARE = 0.15  # what carries this much of its tree is stem: it runs on across any gap
 _UPRIGHTNESS = 2.0  # and a level limb must carry 7 times the wood of an upright leader to lead it away
@@ -72,7 +73,9 @@ def trace_axes(skeleton: Skeleton, max_gap: float) -> Axes:
     may_follow = (skeleton.gap == 0) | major | bridged
     rise = normalize(ahead, dim=1)[:, 2] * major[up]
     score = carried * (_STRAIGHTNESS * cosine + _UPRIGHTNESS * rise).exp()
-    after = best_child(parent.masked_fill(~may_follow, -1), score.masked_fill(on_stem, torch.inf))
+    top = segment_max(skeleton.along.nan_to_num(0.0), root, count)[root]
+    score.masked_fill_(skeleton.along < top - _OPEN_END, torch.inf)
+    after = best_child(parent.masked_fill(~may_follow, -1), score)
     before = parent.masked_fill(after[up] != torch.arange(count, device=xyz.device), -1)
     at_gap = skeleton.gap.maximum(skeleton.gap[or_self(after)]) > _WIDE_GAP
     return Axes(before, after, nearest_marked(before, before < 0), at_gap, carried)

@@ -114,3 +114,10 @@ def test_sums_along_paths_are_those_of_a_walk_to_the_root(seed, count):
 def test_a_twig_diameter_in_millimetres_is_refused():
     with pytest.raises(UserError, match=r"cylinders\.twig_diameter is in metres"):
         LevelSetCylinders(twig_diameter=4)
+
+
+def test_the_stem_runs_on_into_a_leader_where_its_sections_end_at_a_fork():
+    leaders = [tube((0, 0, 2), 15, 0, 2.5, 0.06), tube((0, 0, 2), 20, 180, 1.5, 0.05)]
+    sections = [(1, 0, 0, z, 16) for z in (0.5, 1, 1.5, 2)]
+    found = model(*inputs(np.concatenate([tube((0, 0, 0), 0, 0, 2, 0.08), *leaders]), sections=sections))
+    assert float(found.length[found.order == 0].sum()) == pytest.approx(4.5, abs=0.15)
