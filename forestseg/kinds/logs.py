@@ -4,9 +4,11 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from forestseg.ops.graphs.components import connected_components
 from forestseg.ops.segment import (
+    expand_runs,
     pick,
     segment_count,
     segment_max,
@@ -19,12 +21,13 @@ from forestseg.ops.spatial.neighbours import knn
 from forestseg.ops.spatial.voxels import voxel_downsample, voxelize_cells
 from forestseg.scene import Table
 
-_SURFACE, _VOXEL = 0.03, 0.2  # diameters are read at the first scale, and directions at the second
-_NEIGHBOURS = 14
-_GAP = 1.0  # a log is followed across a shadow this long ...
-_SIDESTEP = 0.15  # ... if it goes on within this of its line ...
-_PARALLEL = 0.94  # ... and the cosine of its bend is above this
-_REACH = 0.6  # what shows no direction, such as a crossing, joins the nearest log within this distance
+_SURFACE, _VOXEL = 0.03, 0.2  # diameters are read at the first scale, and directions at the second ...
+_NEIGHBOURS, _AROUND = 32, 0.9  # ... from this many nodes within this distance
+_SQUASH = 0.4  # of heights, so that a stout log is a line too
+_PARALLEL = 0.95  # parts of one log bend by less than this cosine ...
+_SIDESTEP = 0.3  # ... lie within this of each other's line ...
+_GAP = 3.5  # ... and may have a shadow or a crossing this long between them
+_REACH = 0.5  # what shows no direction joins the nearest log within this distance
 _MIN_LENGTH = 1.0
 _SECTION = 0.5
 
@@ -40,18 +43,40 @@ def find_logs(xyz: Tensor) -> tuple[Tensor, Table]:
 
 def _straight_runs(nodes: Tensor) -> tuple[Tensor, int]:
     """(V,) log of each node or -1, and the number of logs."""
-    near = knn(nodes, _NEIGHBOURS, max_distance=_GAP).index
-    axis = local_pca(nodes, near).vectors[:, 0]
-    step = nodes[near] - nodes[:, None]
+    flat = nodes * nodes.new_tensor([1, 1, _SQUASH])
+    near = knn(flat, _NEIGHBOURS, max_distance=_AROUND).index
+    shape = local_pca(flat, near)
+    slender = (shape.values[:, 1] < 0.35 * shape.values[:, 0]).nonzero()[:, 0]
+    core = flat[slender]
+    run = _in_line(shape.mean[slender], shape.vectors[slender, 0], 2 * _VOXEL)
+
+    # The runs' own axes are steadier than any node's, so they can be followed across gaps.
+    start, end, _ = _extent(core, run, len(core))
+    long = ((end - start).norm(dim=1) >= _MIN_LENGTH / 2).nonzero()[:, 0]
+    ends, axis = torch.cat([start[long], end[long]]), functional.normalize(end - start, dim=1)[long]
+    joined = _in_line(ends, axis.repeat(2, 1), _GAP)
+    log = connected_components(joined[: len(long)], joined[len(long) :], len(ends))[joined[: len(long)]]
+    log = torch.full_like(run, -1).index_copy_(0, long, log)[run]
+    core, log = core[log >= 0], log[log >= 0]
+
+    start, end, _ = _extent(core, log, len(ends))
+    length = (end - start).norm(dim=1)
+    kept = length >= _MIN_LENGTH
+    own, step = expand_runs(torch.zeros_like(kept, dtype=torch.int64), (length / _VOXEL).long() * kept)
+    marks = torch.lerp(start[own], end[own], (step * _VOXEL / length[own])[:, None])
+    marks, own = torch.cat([marks, core[kept[log]]]), torch.cat([own, log[kept[log]]])
+    nearest = knn(marks, 1, flat, max_distance=_REACH).index[:, 0]
+    return pick((kept.cumsum(0) - 1)[own], nearest), int(kept.sum())
+
+
+def _in_line(xyz: Tensor, axis: Tensor, reach: float) -> Tensor:
+    """(V,) group of each of the (V, 3) places: those whose (V, 3) axes run on into one another."""
+    near = knn(xyz, 12, max_distance=reach).index
+    step = xyz[near] - xyz[:, None]
     aside = torch.linalg.cross(step, axis[:, None].expand_as(step)).norm(dim=2)
     alike = (near >= 0) & ((axis[near] * axis[:, None]).sum(2).abs() > _PARALLEL)
-    source, slot = (alike & (aside < _SIDESTEP + 0.5 * _VOXEL)).nonzero().unbind(1)
-    run = connected_components(source, near[source, slot], len(nodes))
-    start, end, _ = _extent(nodes, run, len(nodes))
-    long = (end - start).norm(dim=1) >= _MIN_LENGTH
-    kept = long[run].nonzero()[:, 0]
-    nearest = knn(nodes[kept], 1, nodes, max_distance=_REACH).index[:, 0]
-    return pick((long.cumsum(0) - 1)[run[kept]], nearest), int(long.sum())
+    source, slot = (alike & (aside < _SIDESTEP)).nonzero().unbind(1)
+    return connected_components(source, near[source, slot], len(xyz))
 
 
 def _extent(xyz: Tensor, log: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -66,7 +91,7 @@ def _extent(xyz: Tensor, log: Tensor, count: int) -> tuple[Tensor, Tensor, Tenso
 def _measure(xyz: Tensor, log: Tensor, count: int) -> Table:
     start, end, along = _extent(xyz, log, count)
     axis = end - start
-    across = torch.nn.functional.normalize(torch.stack([-axis[:, 1], axis[:, 0]], 1), dim=1)
+    across = functional.normalize(torch.stack([-axis[:, 1], axis[:, 0]], 1), dim=1)
     offset = ((xyz - start[log])[:, :2] * across[log]).sum(1)
     sections = voxelize_cells((along / _SECTION).long()[:, None].expand(-1, 3), batch=log)
     offset = offset - sections.mean(offset)[sections.inverse]
@@ -74,10 +99,11 @@ def _measure(xyz: Tensor, log: Tensor, count: int) -> Table:
     width = (8 * segment_mean(offset.square(), sections.inverse, len(sections))).sqrt()
     seen = segment_count(sections.inverse, len(sections)) >= 5
     diameter, length = segment_quantile(width[seen], sections.batch[seen], count, 0.5), axis.norm(dim=1)
+    seen_length = _SECTION * segment_count(sections.batch, count)  # no wood is assumed in a gap
     return {
         "log_id": torch.arange(1, count + 1, device=xyz.device),
         **dict(zip(("x0", "y0", "z0", "x1", "y1", "z1"), torch.cat([start, end], 1).unbind(1), strict=True)),
         "length_m": length,
         "diameter_cm": 100 * diameter,
-        "volume_m3": math.pi / 4 * diameter.square() * length,
+        "volume_m3": math.pi / 4 * diameter.square() * length.minimum(seen_length),
     }

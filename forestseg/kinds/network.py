@@ -9,14 +9,15 @@ from forestseg.io.weights import load_network, save_network
 from forestseg.kinds.pieces import FEATURES, MESSAGES, Level, Pieces, describe
 from forestseg.ops.chunks import map_chunks
 from forestseg.ops.graphs.components import connected_components
-from forestseg.ops.segment import segment_mean, segment_min
-from forestseg.scene import BUILT, Plot
+from forestseg.ops.segment import segment_max, segment_mean, segment_min
+from forestseg.scene import BUILT, STEM, Plot
 
 SHIPPED = "kinds"
 CLASSES = BUILT + 1  # 0 is the ground
 _LEVELS = 4
 # The mean chance at which an object is built: one that comes this near the ground, and any other.
 _STANDING, _SURE, _SURE_ALOFT = 1.0, 0.75, 0.9
+_RIM = 0.3  # an object's top
 
 
 class KindNet(nn.Module):
@@ -98,12 +99,17 @@ class LearnedKinds(nn.Module):
 
 def _built(level: Level, chance: Tensor) -> Tensor:
     """(P,) bool: the objects that are built beyond doubt, since a mistake takes limbs from a tree."""
-    built = chance.argmax(1) == BUILT
+    kind = chance.argmax(1)
+    built = kind == BUILT
     source, slot = (built[:, None] & built[level.neighbours]).nonzero().unbind(1)
     thing = connected_components(source, level.neighbours[source, slot], len(level))
     sure = segment_mean(chance[:, BUILT], thing, len(level))
     stands = segment_min(level.height, thing, len(level)) < _STANDING
-    return built & (sure > torch.where(stands, _SURE, _SURE_ALOFT))[thing]
+    # What a stem stands on is that stem's foot, however wide.
+    rim = level.height > segment_max(level.height, thing, len(level))[thing] - _RIM
+    under_stem = (kind == STEM)[level.neighbours[rim]].any(1)
+    carries = segment_mean(under_stem.float(), thing[rim], len(level)) > 0.5
+    return built & ~carries[thing] & (sure > torch.where(stands, _SURE, _SURE_ALOFT))[thing]
 
 
 def save_kinds(network: KindNet, path: Path) -> None:
