@@ -12,7 +12,6 @@ from forestseg.ops.segment import (
     pick,
     segment_count,
     segment_max,
-    segment_mean,
     segment_min,
     segment_quantile,
 )
@@ -94,9 +93,8 @@ def _measure(xyz: Tensor, log: Tensor, count: int) -> Table:
     across = functional.normalize(torch.stack([-axis[:, 1], axis[:, 0]], 1), dim=1)
     offset = ((xyz - start[log])[:, :2] * across[log]).sum(1)
     sections = voxelize_cells((along / _SECTION).long()[:, None].expand(-1, 3), batch=log)
-    offset = offset - sections.mean(offset)[sections.inverse]
-    # Seen from above or from all round, points on a circle spread sideways by its radius over √2.
-    width = (8 * segment_mean(offset.square(), sections.inverse, len(sections))).sqrt()
+    left, right = (segment_quantile(offset, sections.inverse, len(sections), share) for share in (0.05, 0.95))
+    width = right - left  # a scan from above sees both flanks
     seen = segment_count(sections.inverse, len(sections)) >= 5
     diameter, length = segment_quantile(width[seen], sections.batch[seen], count, 0.5), axis.norm(dim=1)
     seen_length = _SECTION * segment_count(sections.batch, count)  # no wood is assumed in a gap

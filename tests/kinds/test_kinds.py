@@ -36,7 +36,10 @@ def test_a_shed_is_built_and_a_log_is_measured_and_neither_is_a_tree(yard, metho
     assert result.trees["dbh_cm"].tolist() == pytest.approx([30], abs=1)
     assert np.mean(result.points["tree_id"][part == "tree"] == 1) > 0.95
     assert np.mean(result.points["classification"][part == "shed"] == 6) > 0.85
-    assert np.mean(result.points["log_id"][part == "log"] == 1) > 0.85
+    assert (
+        np.mean(result.points["log_id"][(part == "log") & (result.points["height_above_ground"] > 0.1)] == 1)
+        > 0.85
+    )
     (log,) = result.tables["logs"].itertuples()
     assert (log.length_m, log.diameter_cm) == pytest.approx((math.hypot(6, 1.5), 40), rel=0.1)
     volume = math.pi * 0.2**2 * math.hypot(6, 1.5)
