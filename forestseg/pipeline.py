@@ -39,8 +39,9 @@ PIPELINE = (
     Stage("beams", Reach.POINT, tracing.sample_beams, needs=["leafwood", "stand"]),
     *FIND_TREES,
     Stage("overlap", Reach.COLUMN, segmentation.mark_shared_space),
+    # Each tree: its stem, its crown and its wood.
     Stage("overlap", Reach.TREE, segmentation.doubt_crowns),
-    Stage("segmentation", Reach.TREE, given.keep_given_numbers),
+    Stage("numbers", Reach.TREE, given.keep_given_numbers),
     Stage("dbh", Reach.TREE, measure.measure_stems),
     Stage("crowns", Reach.TREE, measure.outline_crowns),
     Stage("outlines", Reach.TREE, crown_outlines.trace_crowns),
@@ -48,17 +49,19 @@ PIPELINE = (
     Stage("leafwood", Reach.TREE, leafwood.label_trees, needs=["leafwood"]),
     Stage("cylinders", Reach.TREE, cylinders.model_wood, needs=["leafwood", "cylinders"]),
     Stage("branches", Reach.TREE, branches.find_branches, needs=["leafwood", "branches"]),
+    # The leaves of the stand: from the beams if the scanners' positions are known, and its voxel model.
     Stage("beams", Reach.STAND, tracing.plan_beams, needs=["leafwood", "stand"]),
     Stage("beams", Reach.COLUMN, tracing.trace_returns, needs=["leafwood", "stand"]),
     Stage("beams", Reach.STAND, measuring.measure_leaves, needs=["leafwood", "stand"]),
     Stage("stand", Reach.COLUMN, stand.model_stand, needs=["leafwood", "stand"]),
-    Stage("stools", Reach.STAND, segmentation.join_stools),
+    # The inventory.
     Stage("logs", Reach.STAND, kinds.measure_logs, needs=["kinds"], selects=("kind", LOG)),
-    Stage("figures", Reach.STAND, stand.sum_up_leaves, needs=["leafwood", "stand"]),
+    Stage("stools", Reach.STAND, segmentation.join_stools),
+    Stage("leaves", Reach.STAND, stand.sum_up_leaves, needs=["leafwood", "stand"]),
     Stage("biomass", Reach.STAND, cylinders.weigh_wood),
     Stage("plot", Reach.STAND, inventory.take_inventory),
-    Stage("figures", Reach.STAND, segmentation.explain_no_trees),
-    Stage("figures", Reach.STAND, leafwood.doubt_bare_trees, needs=["leafwood"]),
+    Stage("checks", Reach.STAND, segmentation.explain_no_trees),
+    Stage("checks", Reach.STAND, leafwood.doubt_bare_trees, needs=["leafwood"]),
 )
 
 
