@@ -46,11 +46,7 @@ ITAKURA = Method("itakura", "preset=itakura", PLOTS + ISPRS)
 WATERSHED = Method("watershed", "segmentation=watershed dbh=none", PLOTS)
 AIR_WATERSHED = Method("watershed", "preset=airborne segmentation=watershed", AIRBORNE)
 SENDA = Method("senda", "preset=senda dbh=none", PLOTS)
-SENDA_IN_LEAF = Method(
-    "senda",
-    "preset=senda dbh=none ground.max_height=0.3 segmentation.trunk_height=0.8 segmentation.attach=0.3",
-    PLOTS[3:],
-)
+SENDA_PUBLISHED = Method("senda", "preset=senda_published dbh=none", PLOTS)
 METHODS = (
     FOREST,
     PATHS_ALONE,
@@ -60,7 +56,7 @@ METHODS = (
     WATERSHED,
     AIR_WATERSHED,
     SENDA,
-    SENDA_IN_LEAF,
+    SENDA_PUBLISHED,
 )
 PARTS = tuple(dict.fromkeys(method.part for method in METHODS))
 
@@ -111,7 +107,7 @@ def tables(scores: Scores) -> Iterator[tuple[str, Rows]]:
         itakura,
         watershed,
         senda,
-        ("`preset=senda`, set for trees in leaf", [SENDA_IN_LEAF]),
+        ("`preset=senda_published`", [SENDA_PUBLISHED]),
     ]
 
     rows = [[name, *(cell(of, [plot], "f1", "coverage") for plot in PLOTS)] for name, of in compared]
