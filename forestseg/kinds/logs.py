@@ -21,7 +21,8 @@ from forestseg.ops.spatial.voxels import voxel_downsample, voxelize_cells
 from forestseg.scene import Table
 
 _SURFACE, _VOXEL = 0.03, 0.2  # diameters are read at the first scale, and directions at the second ...
-_NEIGHBOURS, _AROUND = 32, 0.9  # ... from this many nodes within this distance
+_NEIGHBOURS, _AROUND = 96, (0.6, 1.0, 1.6)  # ... within whichever of these distances shows a line best
+_SLENDER = 0.3  # the most variance across a line, for each along it
 _SQUASH = 0.4  # of heights, so that a stout log is a line too
 _PARALLEL = 0.95  # parts of one log bend by less than this cosine ...
 _SIDESTEP = 0.3  # ... lie within this of each other's line ...
@@ -34,20 +35,21 @@ _SECTION = 0.5
 def find_logs(xyz: Tensor) -> tuple[Tensor, Table]:
     """The (N,) int64 `log_id` of (N, 3) points of deadwood, 0 for scraps, and the table of logs."""
     surface, fine = voxel_downsample(xyz, _SURFACE)
-    nodes, voxels = voxel_downsample(surface, _VOXEL)
+    nodes, voxels = voxel_downsample(surface * surface.new_tensor([1, 1, _SQUASH]), _VOXEL)
     log, count = _straight_runs(nodes)
     log = log[voxels.inverse]
     return log[fine.inverse] + 1, _measure(surface[log >= 0], log[log >= 0], count)
 
 
-def _straight_runs(nodes: Tensor) -> tuple[Tensor, int]:
+def _straight_runs(flat: Tensor) -> tuple[Tensor, int]:
     """(V,) log of each node or -1, and the number of logs."""
-    flat = nodes * nodes.new_tensor([1, 1, _SQUASH])
-    near = knn(flat, _NEIGHBOURS, max_distance=_AROUND).index
-    shape = local_pca(flat, near)
-    slender = (shape.values[:, 1] < 0.35 * shape.values[:, 0]).nonzero()[:, 0]
-    core = flat[slender]
-    run = _in_line(shape.mean[slender], shape.vectors[slender, 0], 2 * _VOXEL)
+    near = knn(flat, _NEIGHBOURS, max_distance=_AROUND[-1])
+    shapes = [local_pca(flat, near.index.masked_fill(near.distance > reach, -1)) for reach in _AROUND]
+    values, vectors, mean = (torch.stack(part) for part in zip(*shapes, strict=True))
+    width, scale = (values[..., 1] / values[..., 0]).nan_to_num(1.0).min(0)
+    slender = (width < _SLENDER).nonzero()[:, 0]
+    core, own_scale = flat[slender], (scale[slender], slender)
+    run = _in_line(mean[own_scale], vectors[own_scale][:, 0], 2 * _VOXEL)
 
     # The runs' own axes are steadier than any node's, so they can be followed across gaps.
     start, end, _ = _extent(core, run, len(core))

@@ -6,18 +6,15 @@ import torch
 from torch import Tensor, nn
 
 from forestseg.io.weights import load_network, save_network
+from forestseg.kinds.built import settle_built
 from forestseg.kinds.pieces import FEATURES, MESSAGES, Level, Pieces, describe
 from forestseg.ops.chunks import map_chunks
-from forestseg.ops.graphs.components import connected_components
-from forestseg.ops.segment import segment_max, segment_mean, segment_min
-from forestseg.scene import BUILT, STEM, Plot
+from forestseg.ops.segment import segment_mean
+from forestseg.scene import BUILT, Plot
 
 SHIPPED = "kinds"
 CLASSES = BUILT + 1  # 0 is the ground
 _LEVELS = 4
-# The mean chance at which an object is built: one that comes this near the ground, and any other.
-_STANDING, _SURE, _SURE_ALOFT = 1.0, 0.75, 0.9
-_RIM = 0.3  # an object's top
 
 
 class KindNet(nn.Module):
@@ -92,24 +89,8 @@ class LearnedKinds(nn.Module):
 
     def forward(self, plot: Plot) -> Tensor:
         pieces = describe(plot)
-        chance = self.network(pieces).softmax(1)
-        kind = torch.where(_built(pieces.levels[0], chance), BUILT, chance[:, :BUILT].argmax(1))
+        kind = settle_built(pieces.levels[0], self.network(pieces).softmax(1))
         return kind.to(torch.uint8).index_select(0, pieces.member)
-
-
-def _built(level: Level, chance: Tensor) -> Tensor:
-    """(P,) bool: the objects that are built beyond doubt, since a mistake takes limbs from a tree."""
-    kind = chance.argmax(1)
-    built = kind == BUILT
-    source, slot = (built[:, None] & built[level.neighbours]).nonzero().unbind(1)
-    thing = connected_components(source, level.neighbours[source, slot], len(level))
-    sure = segment_mean(chance[:, BUILT], thing, len(level))
-    stands = segment_min(level.height, thing, len(level)) < _STANDING
-    # What a stem stands on is that stem's foot, however wide.
-    rim = level.height > segment_max(level.height, thing, len(level))[thing] - _RIM
-    under_stem = (kind == STEM)[level.neighbours[rim]].any(1)
-    carries = segment_mean(under_stem.float(), thing[rim], len(level)) > 0.5
-    return built & ~carries[thing] & (sure > torch.where(stands, _SURE, _SURE_ALOFT))[thing]
 
 
 def save_kinds(network: KindNet, path: Path) -> None:
