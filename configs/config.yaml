@@ -28,7 +28,7 @@ defaults:
   - optional tuning/volume@volume: ${preset}_${volume}
   - optional tuning/stand@stand: ${preset}_${stand}
 
-device: auto  # auto, cpu, cuda or cuda:N
+device: auto  # auto, cpu, cuda, cuda:N, or all to share tiles, --each and -m among every GPU
 backend: auto  # auto, tensor or torch_cluster
 
 output:
@@ -49,7 +49,8 @@ read:
   intensity_range: null  # [low,high]
 
 tiling:
-  memory_gb: 4.0  # a cloud that would need more, or more than is free, is run in tiles
+  # A cloud that would need more than this, or more than is free, is run in tiles.
+  memory_gb: null  # null is 4 on a CPU, and on a GPU the memory that is there
   points: null  # the most points in a tile, buffer included; null derives it from memory_gb
   buffer: null  # metres around each tile, at least the widest crown's radius; null derives it from the density
   scheduler: null  # address of a Dask scheduler for tiles and --each, such as tcp://127.0.0.1:8786

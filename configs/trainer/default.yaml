@@ -1,5 +1,5 @@
 # Arguments of Lightning's Trainer; add any other as +trainer.name=value.
-accelerator: auto
+accelerator: auto  # CUDA or else the CPU; never Apple's MPS, which has no float64
 devices: 1
 strategy: auto
 precision: 32-true  # bf16-mixed, or 16-mixed on a GPU

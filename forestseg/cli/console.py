@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 USER_ERROR = 2
 # Wide enough that no table is wrapped or cut short: a terminal folds the line instead.
 _TABLE_WIDTH = 10_000
+# A step that is briefer leaves no line, but for the one that tells the user that tiles are used.
+_BRIEF_SECONDS, _SIGN_OF_TILES = 0.1, "copy to disk"
 
 
 def say(text: str) -> None:
@@ -56,14 +58,21 @@ def print_figures(figures: Mapping[str, Any], title: str | None = None) -> None:
 
 
 @contextmanager
-def progress() -> Iterator[Callable[[str], AbstractContextManager[None]]]:
-    """Give a `step(name)` block that spins while it runs, and leaves a line with its time."""
+def progress(device: str | None = None) -> Iterator[Callable[[str], AbstractContextManager[None]]]:
+    """Give a `step(name)` block that spins while it runs, and leaves a line with its time.
+
+    The `device` is named as soon as the input has been read, so that a refused file gets one line alone.
+    """
     console = _console(stderr=True)
     running: list[str] = []
     with console.status("") as status:
 
         @contextmanager
         def step(name: str) -> Iterator[None]:
+            nonlocal device
+            if device is not None and name != "read":
+                console.print(_text(f"{'device':<16} {device}"), style="dim", soft_wrap=True)
+                device = None
             start = time.perf_counter()
             running.append(name)
             status.update(_text(": ".join(running)))
@@ -71,8 +80,9 @@ def progress() -> Iterator[Callable[[str], AbstractContextManager[None]]]:
                 yield
             finally:
                 running.pop()
-            if not running:
-                line = f"{name:<16} {time.perf_counter() - start:6.1f} s"
+            seconds = time.perf_counter() - start
+            if not running and (seconds >= _BRIEF_SECONDS or name == _SIGN_OF_TILES):
+                line = f"{name:<16} {seconds:6.1f} s"
                 console.print(_text(line), style="dim", soft_wrap=True)
 
         yield step

@@ -8,7 +8,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields
 from typing import Any, Literal
 
-import torch
 from hydra._internal.utils import _locate
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
@@ -16,6 +15,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue
 
 from forestseg import resources
+from forestseg.config.devices import pick_device as pick_device
 from forestseg.config.words import suggest
 from forestseg.errors import UserError
 from forestseg.stages import Stages
@@ -65,23 +65,6 @@ def build(node: DictConfig | None, name: str, **arguments: Any) -> Any:
         raise UserError(
             f"Cannot build {name} ({' '.join(str(cause).split())}): check its settings."
         ) from error
-
-
-def pick_device(name: object) -> torch.device:
-    """The device for `auto`, `cpu`, `cuda` or `cuda:N`, refusing a GPU that is not there."""
-    kind, _, index = str(name).partition(":")
-    if not (kind == "cuda" and index.isdigit()):
-        require_choice("device", name, ["auto", "cpu", "cuda"])
-    if kind == "auto":
-        kind = "cuda" if torch.cuda.is_available() else "cpu"
-    if kind == "cpu":
-        return torch.device("cpu")
-    if not torch.cuda.is_available() or int(index or 0) >= torch.cuda.device_count():
-        raise UserError(
-            f"device={name} needs a GPU that PyTorch {torch.__version__} cannot find: "
-            "use device=cpu, or install a CUDA build of PyTorch and its driver."
-        )
-    return torch.device(f"cuda:{index}" if index else "cuda")
 
 
 def require_choice(key: str, value: object, choices: Iterable[object]) -> None:

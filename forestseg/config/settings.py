@@ -19,20 +19,20 @@ class TilingSettings:
     """The keys `tiling.*`.
 
     Attributes:
-        memory_gb: the budget, in GiB.
+        memory_gb: the budget, in GiB; None is 4 on a CPU, and on a GPU the memory that is there.
         points: the most points in a tile with its buffer; None derives it from the budget.
         buffer: metres around each tile; None derives it from the cloud's density.
         scheduler: the address of a Dask scheduler; None works in this process.
     """
 
-    memory_gb: float = 4.0
+    memory_gb: float | None = 4.0
     points: int | None = None
     buffer: float | None = None
     scheduler: str | None = None
 
     def __post_init__(self) -> None:
         require_positive("tiling", memory_gb=self.memory_gb, points=self.points, buffer=self.buffer)
-        if self.memory_gb < 1:
+        if self.memory_gb is not None and self.memory_gb < 1:
             raise UserError(
                 f"tiling.memory_gb must be 1 or more, but is {self.memory_gb}: PyTorch alone takes half."
             )

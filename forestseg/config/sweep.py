@@ -1,12 +1,16 @@
 """Hydra's multirun, with any sweeper and launcher, giving back what each job found."""
 
+import importlib.util
 import json
 import math
 import shutil
+import socket
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +20,8 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from forestseg.config.compose import explained, load_configuration, make_importable, make_loader, name_preset
-from forestseg.config.words import protect_path, quote, suggest
+from forestseg.config.devices import gpus_to_share_out, own_gpu
+from forestseg.config.words import key_of, protect_path, quote, suggest
 from forestseg.errors import UserError, advice_for, collect_warnings
 from forestseg.io.atomic import check_output
 
@@ -78,7 +83,10 @@ def sweep(
     words = [*_QUIET_HYDRA, "hydra.job.chdir=false", f"hydra.sweep.dir={quote(str(directory.absolute()))}"]
     words += [protect_path(word, multirun=True) for word in overrides]
     with explained(loader, name, words):
-        launcher = load_configuration(loader, name, words, RunMode.MULTIRUN).hydra.launcher._target_
+        config = load_configuration(loader, name, words, RunMode.MULTIRUN)
+    launcher, gpus = config.hydra.launcher._target_, gpus_to_share_out(config.get("device"))
+    if gpus > 1 and launcher.endswith(("BasicLauncher", "JoblibLauncher")):
+        words = [*_a_job_for_each_gpu(gpus, words), *words]
     if launcher.endswith("SlurmLauncher") and shutil.which("srun") is None:
         raise UserError(
             "There is no SLURM (srun) on this machine: use hydra/launcher=submitit_local or joblib."
@@ -102,6 +110,32 @@ def sweep(
         return _read_jobs(Path(records))
 
 
+def _a_job_for_each_gpu(gpus: int, words: Sequence[str]) -> list[str]:
+    """The overrides that run so many jobs at once, but for those that the user has given."""
+    given = {key_of(word): word for word in words}
+    if given.get("hydra/launcher", "joblib").endswith("basic"):
+        return []
+    if importlib.util.find_spec("hydra_plugins.hydra_joblib_launcher") is None:
+        raise UserError("A sweep with device=all needs joblib: install forestseg with its `sweep` extra.")
+    wanted = ["hydra/launcher=joblib", f"hydra.launcher.n_jobs={gpus}"]
+    return [word for word in wanted if key_of(word) not in given]
+
+
+@contextmanager
+def _on_a_free_gpu(gpus: int, records: Path) -> Iterator[None]:
+    """Take the first place on this host that no running job has. Places go round the GPUs."""
+    for place in count():
+        claim = records / f"{socket.gethostname()}-{place}.claim"
+        with suppress(FileExistsError):
+            claim.touch(exist_ok=False)
+            break
+    try:
+        with own_gpu(place % gpus):
+            yield
+    finally:
+        claim.unlink(missing_ok=True)
+
+
 @dataclass(frozen=True)
 class _RecordedTask:
     task: Task
@@ -115,7 +149,9 @@ class _RecordedTask:
         name_preset(config, hydra.runtime.choices)  # type: ignore[arg-type]
         job = Job(hydra.job.num, list(hydra.overrides.task), Path(hydra.runtime.output_dir))
         score = math.nan
-        job = attempt(job, partial(self.task, config, job.directory))
+        gpus = gpus_to_share_out(config.get("device"))
+        with _on_a_free_gpu(gpus, self.records) if gpus else nullcontext():
+            job = attempt(job, partial(self.task, config, job.directory))
         if job.error is None and "optuna" in hydra.sweeper._target_:
             score = _score(job.figures, config.get("objective") or self.objective)
         record = json.dumps(asdict(job), default=_plain)

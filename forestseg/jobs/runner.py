@@ -10,8 +10,9 @@ import torch
 from omegaconf import DictConfig, OmegaConf
 
 from forestseg.cloud import PointCloud
-from forestseg.config.build import build_stages, check_settings, pick_device, require_choice
+from forestseg.config.build import build_stages, check_settings, require_choice
 from forestseg.config.compose import make_importable
+from forestseg.config.devices import describe_setting, pick_device
 from forestseg.config.saved import literal
 from forestseg.config.settings import OutputSettings, TilingSettings
 from forestseg.config.words import is_path_key
@@ -49,6 +50,11 @@ class Runner:
         """The runner that has this `config`, in another process."""
         make_importable(config_dir)
         return cls(OmegaConf.create(literal(config)), config_dir)
+
+    @property
+    def device_name(self) -> str:
+        """What computes, for the user to read."""
+        return describe_setting(self.config["device"], self.tiling.scheduler)
 
     def read(self, inputs: Sequence[Path]) -> PointCloud:
         """Read files as the `read.*` keys say."""

@@ -1,13 +1,15 @@
-"""Where independent tasks run: in this process, or on the workers of a Dask cluster."""
+"""Where independent tasks run: in this process, on a Dask worker for each GPU, or on a Dask cluster."""
 
 import json
+import logging
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
+from forestseg.config.devices import gpus_in_use, gpus_to_share_out, own_gpu
 from forestseg.errors import UserError
 from forestseg.jobs.runner import Runner
 from forestseg.stages import Step
@@ -18,6 +20,17 @@ Outcome = TypeVar("Outcome")
 _CONNECT_SECONDS = 15
 # Each task is sized to a whole memory budget and a whole GPU, however many threads its worker has.
 _ONE_AT_A_TIME = threading.Lock()
+_ON_THIS_MACHINE: dict[str, Any] = {
+    "processes": True,
+    "threads_per_worker": 1,
+    "memory_limit": 0,  # The tiles are sized to the memory already.
+    "silence_logs": logging.ERROR,
+    "host": "127.0.0.1",
+    "scheduler_port": 0,
+    "dashboard_address": None,
+    # Even without a dashboard, the scheduler would serve HTTP on every interface.
+    "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+}
 
 
 class Workers(Protocol):
@@ -29,15 +42,20 @@ class Workers(Protocol):
 
 @contextmanager
 def open_workers(runner: Runner) -> Iterator[Workers]:
-    """The cluster at `tiling.scheduler`, or else this process."""
-    address = runner.tiling.scheduler
-    if address is None:
+    """The cluster at `tiling.scheduler`, a worker for each GPU with `device=all`, or else this process."""
+    address, gpus = runner.tiling.scheduler, gpus_to_share_out(runner.config["device"])
+    if address is None and gpus < 2:
         yield _ThisProcess(runner)
         return
     try:
         from distributed import Client
     except ImportError as error:
-        raise UserError("tiling.scheduler needs Dask: install forestseg with its `cluster` extra.") from error
+        setting = "device=all" if address is None else "tiling.scheduler"
+        raise UserError(f"{setting} needs Dask: install forestseg with its `cluster` extra.") from error
+    if address is None:
+        with ExitStack() as stack:
+            yield _EachGpu(runner, gpus, stack)
+        return
     try:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -61,6 +79,29 @@ class _ThisProcess:
             with show(f"{done} of {len(items)} done"):
                 outcomes.append(task(self.runner, item))
         return outcomes
+
+
+@dataclass
+class _EachGpu:
+    """Starts its workers, which takes seconds, only when they are first given a task."""
+
+    runner: Runner
+    count: int
+    stack: ExitStack
+    client: Any = None
+
+    def map(
+        self, task: Callable[[Runner, Item], Outcome], items: Sequence[Item], show: Step = nullcontext
+    ) -> list[Outcome]:
+        from distributed import Client, LocalCluster
+
+        if not items:
+            return []
+        if self.client is None:
+            with show(f"starting {self.count} workers"):
+                cluster = self.stack.enter_context(LocalCluster(n_workers=self.count, **_ON_THIS_MACHINE))
+                self.client = self.stack.enter_context(Client(cluster, set_as_default=False))
+        return _Cluster(self.client, self.runner).map(task, items, show)
 
 
 @dataclass(frozen=True)
@@ -100,5 +141,10 @@ class _Cluster:
 def _on_worker(
     task: Callable[[Runner, Item], Outcome], config: str, config_dir: Path | None, item: Item
 ) -> Outcome:
-    with _ONE_AT_A_TIME:
-        return task(Runner.from_resolved(json.loads(config), config_dir), item)
+    from distributed import get_worker
+
+    settings, name = json.loads(config), str(get_worker().name)
+    gpus = len(gpus_in_use(settings["device"]))
+    # A local cluster names its workers 0, 1, ..., and one that is restarted keeps its name.
+    with _ONE_AT_A_TIME, own_gpu(int(name) % gpus if gpus and name.isdecimal() else 0):
+        return task(Runner.from_resolved(settings, config_dir), item)

@@ -41,12 +41,17 @@ def rounds_per_check(device: torch.device) -> int:
     return _GPU_ROUNDS if paced_for_gpu(device) else 1
 
 
+def free_gpu_bytes(device: torch.device) -> int:
+    """The memory that new tensors can have: what is free, and what PyTorch keeps for reuse."""
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + cached
+
+
 def chunk_rows(row_bytes: int, device: torch.device) -> int:
     """How many rows to work on at once, when each needs `row_bytes` of temporaries. At least 1."""
     budget = _GPU_BYTES if paced_for_gpu(device) else _CPU_BYTES * min(torch.get_num_threads(), _CPU_THREADS)
     if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        budget = min(budget, (torch.cuda.mem_get_info(device)[0] + cached) // _GPU_SHARE)
+        budget = min(budget, free_gpu_bytes(device) // _GPU_SHARE)
     return max(1, budget // max(1, row_bytes))
 
 

@@ -25,9 +25,16 @@ class Journal:
         start = time.perf_counter()
         with self.show(name):
             yield
-            if torch.cuda.is_initialized():
-                torch.cuda.synchronize()
+            _wait_for_gpus()
         self.timings[name] = round(self.timings.get(name, 0.0) + time.perf_counter() - start, 3)
+
+
+def _wait_for_gpus() -> None:
+    """Wait for each GPU that this process has used. Waiting for another would take memory on it."""
+    if torch.cuda.is_initialized():
+        for index in range(torch.cuda.device_count()):
+            if torch.cuda.memory_reserved(index):
+                torch.cuda.synchronize(index)
 
 
 @contextmanager

@@ -12,6 +12,7 @@ import torch
 
 from forestseg import io
 from forestseg.cloud import PointCloud
+from forestseg.config.devices import describe, describe_setting
 from forestseg.config.saved import read_config, write_config
 from forestseg.cylinders.mesh import write_mesh
 from forestseg.errors import UserError, collect_warnings
@@ -95,6 +96,7 @@ def make_result(cloud: PointCloud, analysis: Analysis, config: dict[str, Any], j
         "ground_found": bool(analysis.ground_found),
         "spacing_m": analysis.spacing,
         "tiles": 1,
+        "device": _computed_on(analysis, config),
         "figures": figures,
         "warnings": list(journal.warnings),
         "timings_s": dict(journal.timings),
@@ -108,6 +110,13 @@ def make_result(cloud: PointCloud, analysis: Analysis, config: dict[str, Any], j
         summary,
         config,
     )
+
+
+def _computed_on(analysis: Analysis, config: dict[str, Any]) -> str:
+    """The device's name. If `auto` passed over a GPU, this warns again, now for the summary."""
+    chosen = describe_setting(config.get("device", "cpu"), config.get("tiling", {}).get("scheduler"))
+    # The fields of tiles stay on disk; those of one piece show where it ran.
+    return next((describe(values.device) for values in analysis.points.values()), chosen)
 
 
 def _as_frame(name: str, table: Table, cloud: PointCloud) -> pd.DataFrame:
@@ -148,7 +157,9 @@ def write_products(result: Result, new: Path, journal: Journal) -> Result:
                 positions = [axis for axes in position_columns(table.columns) for axis in axes[:2]]
                 decimals = dict.fromkeys(positions, result.cloud.frame.decimals)
                 decimals |= _TWIG_DECIMALS
-                io.write_table(new / f"{name}.csv", {column: table[column] for column in table}, decimals)
+                io.write_table(
+                    new / f"{name}.csv", {str(column): table[column] for column in table}, decimals
+                )
         for name, raster in result.rasters.items():
             io.write_raster(new / f"{name}.tif", raster, result.cloud, elevation=name == "terrain")
         write_config(result.config, new / "config.yaml")
@@ -159,7 +170,8 @@ def write_products(result: Result, new: Path, journal: Journal) -> Result:
         write_layers(new / "trees.gpkg", result.tables, canopy, figures, result.cloud)
     if result.config["output"].get("mesh") and "cylinders" in result.tables:
         with journal.step("mesh"):
-            write_mesh(new / "wood.ply", result.local_table("cylinders"), result.cloud)
+            cylinders = {str(name): values for name, values in result.local_table("cylinders").items()}
+            write_mesh(new / "wood.ply", cylinders, result.cloud)
     if result.config["output"]["tree_files"]:
         from forestseg.results.tree_files import write_tree_files
 

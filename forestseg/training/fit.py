@@ -15,6 +15,7 @@ from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch import Tensor
 
+from forestseg.config.devices import gpu_fault, pick_device
 from forestseg.errors import UserError, warn
 from forestseg.leafwood.classifier import Classifier
 from forestseg.leafwood.heads.base import FittedHead, Network
@@ -130,10 +131,25 @@ def make_trainer(
         "enable_model_summary": False,
         "num_sanity_val_steps": 0,
     }
+    settings = {**settings, "accelerator": pick_accelerator(settings.get("accelerator", "auto"))}
     try:
         return Trainer(**{**usual, **settings, **fixed})
     except (MisconfigurationException, TypeError, ValueError) as error:
         raise UserError(f"The trainer's settings are refused: {' '.join(str(error).split())}") from error
+
+
+def pick_accelerator(name: object) -> object:
+    """Lightning's own `auto` and `gpu` would take Apple's MPS, or a card that PyTorch has no kernels for."""
+    if name == "mps":
+        raise UserError(
+            "Apple's GPUs have no float64, which the geometry needs: use trainer.accelerator=cpu."
+        )
+    if name in ("gpu", "cuda"):
+        if not torch.cuda.is_available():
+            fault = gpu_fault(torch.device("cuda"))
+            raise UserError(f"The trainer needs a GPU, but {fault}, or use trainer.accelerator=cpu.")
+        return "cuda"
+    return pick_device("auto").type if name == "auto" else name
 
 
 @contextmanager

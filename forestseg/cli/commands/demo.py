@@ -29,7 +29,7 @@ def main(args: argparse.Namespace) -> int:
     from forestseg.simulate import simulate_plot
 
     runner = Runner(compose("config", args.overrides, args.config_dir))
-    with progress() as step:
+    with progress(runner.device_name) as step:
         with step("simulate"):
             write_points(plot, simulate_plot("mixed", **PLOT).cloud)
         result = run_job([plot], runner, args.output, args.overwrite, step)

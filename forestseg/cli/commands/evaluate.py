@@ -61,6 +61,7 @@ def main(args: argparse.Namespace) -> int:
     _check(args, groups)
 
     from forestseg.config.compose import compose
+    from forestseg.config.devices import describe_setting
     from forestseg.io import write_table
     from forestseg.jobs.evaluation import UNSCORED_STAGES
 
@@ -69,7 +70,7 @@ def main(args: argparse.Namespace) -> int:
             warn(f"No score of trees or ground depends on {', '.join(unscored)}, which is not run here.")
         return _sweep(args)
     config = compose("score", args.overrides, args.config_dir)
-    with progress() as step:
+    with progress(None if args.result else describe_setting(config.device)) as step:
         figures = _score(args.input, args.result, args.field_table, config, step)
     print_figures(figures)
     if args.output is not None:

@@ -18,7 +18,7 @@ def main(args: argparse.Namespace) -> int:
     from forestseg.jobs.runner import Runner
 
     runner = Runner(compose("config", args.overrides, args.config_dir), args.config_dir)
-    with progress() as step:
+    with progress(runner.device_name) as step:
         counts = label_ground(args.input, runner, args.output, step)
     print_figures(counts)
     say(f"Wrote {args.output}")

@@ -24,7 +24,7 @@ def main(args: argparse.Namespace) -> int:
     runner = Runner(config, args.config_dir)
     if runner.stages.leafwood is None:
         raise UserError("These settings have leafwood=none: choose a classifier, such as leafwood=default.")
-    with progress() as step:
+    with progress(runner.device_name) as step:
         scene, counts = label_wood(args.input, runner, args.output, step)
     taken_as = ("one tree" if scene.one_tree else "a plot") + (" with ground" if scene.ground else "")
     print_figures({"taken as": taken_as, **counts})

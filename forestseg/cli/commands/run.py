@@ -77,7 +77,7 @@ def main(args: argparse.Namespace) -> int:
     runner = Runner(config, args.config_dir)
     if args.each:
         return _run_each(args.inputs, args.output, args.overwrite, runner)
-    with progress() as step:
+    with progress(runner.device_name) as step:
         result = run_job(args.inputs, runner, args.output, args.overwrite, step)
     show_result(result, args.output)
     return 0
@@ -138,7 +138,7 @@ def _run_each(inputs: list[Path], output: Path, overwrite: bool, runner: "Runner
         (path, Job(number, [f"plot={name}"], output.absolute() / name))
         for number, (path, name) in enumerate(zip(inputs, _folder_names(inputs), strict=True))
     ]
-    with open_workers(runner) as workers, progress() as step, step("plots"):
+    with open_workers(runner) as workers, progress(runner.device_name) as step, step("plots"):
         finished = workers.map(partial(_run_one_of, inputs, overwrite), jobs, step)
     return finish_sweep(finished, output, _EACH_TABLE)
 

@@ -63,6 +63,7 @@ def main(args: argparse.Namespace) -> int:
 
     from forestseg.training.run import train
 
+    _name_device(config)
     report = train(config, folder, resume)
     _show(report)
     if (folder / FILE_NAME).exists():
@@ -100,6 +101,7 @@ def evaluate_classifier(args: argparse.Namespace) -> int:
 
     from forestseg.training.run import evaluate
 
+    _name_device(config)
     _show(evaluate(config, args.output))
     return 0
 
@@ -118,6 +120,15 @@ def _evaluate_job(config: "DictConfig", folder: Path) -> dict[str, float]:
     from forestseg.training.run import evaluate
 
     return evaluate(config, folder).figures()
+
+
+def _name_device(config: "DictConfig") -> None:
+    from omegaconf import OmegaConf
+
+    from forestseg.training.fit import pick_accelerator
+
+    name = OmegaConf.select(config, "trainer.accelerator", default="auto", throw_on_resolution_failure=False)
+    say(f"Device: {pick_accelerator(name)}")
 
 
 def _show(report: "Report") -> None:

@@ -6,12 +6,15 @@ import numpy as np
 import psutil
 import torch
 
+from forestseg.config.devices import gpus_in_use
 from forestseg.io.limits import machine_memory
 from forestseg.jobs.runner import Runner
+from forestseg.ops.chunks import free_gpu_bytes
 from forestseg.segmentation.crowns import Crowns
 from forestseg.segmentation.watershed import CanopyWatershed
 
 _GIB = 2**30
+_USUAL_GIB = 4.0
 # Peak resident memory is about this much for the libraries and scratch, plus this much for each point ...
 _BASE_BYTES, _POINT_BYTES = 0.6 * _GIB, 110
 _BASE_BYTES_WITH_LEAF_AND_WOOD, _POINT_BYTES_WITH_LEAF_AND_WOOD = 0.9 * _GIB, 135
@@ -48,11 +51,23 @@ def capacity(runner: Runner, sparsity: float = 0.0) -> int:
         base, each = _BASE_BYTES_WITH_LEAF_AND_WOOD, _POINT_BYTES_WITH_LEAF_AND_WOOD
     elif isinstance(runner.stages.segmentation, Crowns | CanopyWatershed):
         voxel = _GRID_BYTES
-    room = _SHARE_OF_BUDGET * runner.tiling.memory_gb * _GIB - base
-    if runner.tiling.scheduler is None:  # On a cluster, this machine's memory says nothing.
-        room = min(room, _SHARE_OF_FREE * psutil.virtual_memory().available)
-        if (granted := machine_memory()) is not None:
-            room = min(room, _SHARE_OF_FREE * granted - base)
-        if runner.device.type == "cuda":
-            room = min(room, _SHARE_OF_FREE * torch.cuda.mem_get_info(runner.device)[0])
-    return max(int(room / (each + voxel * max(sparsity, _LEAST_SPARSITY))), _LEAST_POINTS)
+    return max(int(_room(runner, base) / (each + voxel * max(sparsity, _LEAST_SPARSITY))), _LEAST_POINTS)
+
+
+def _room(runner: Runner, base: float) -> float:
+    """The bytes left for points and voxels, when `base` goes to what does not grow with them."""
+    budget, on_gpu = runner.tiling.memory_gb, runner.device.type == "cuda"
+    if runner.tiling.scheduler is not None:  # On a cluster, this machine's memory says nothing.
+        return _SHARE_OF_BUDGET * (budget or _USUAL_GIB) * _GIB - base
+    gpus = gpus_in_use(runner.config["device"])
+    host = _SHARE_OF_FREE / max(len(gpus), 1)  # The processes of several GPUs share the host.
+    limits = [host * psutil.virtual_memory().available]
+    if (granted := machine_memory()) is not None:
+        limits.append(host * granted - base)
+    if budget is not None or not on_gpu:
+        limits.append(_SHARE_OF_BUDGET * (budget or _USUAL_GIB) * _GIB - base)
+    if on_gpu:
+        # A tile may go to any of the GPUs. Asking another for its free memory would take some of it.
+        sizes = [torch.cuda.get_device_properties(gpu).total_memory for gpu in gpus]
+        limits.append(_SHARE_OF_FREE * min([free_gpu_bytes(runner.device), *sizes]) - base)
+    return min(limits)
