@@ -39,6 +39,7 @@ COMMANDS = {
     "simulate": Command("simulate", "make a plot whose truth is known"),
     "info": Command("info", "describe a point cloud file"),
     "view": Command("view", "open a cloud or a result in a window"),
+    "doctor": Command("doctor", "check this installation and its GPUs, for a bug report"),
 }
 
 
