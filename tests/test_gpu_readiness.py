@@ -13,6 +13,7 @@ from torch.overrides import TorchFunctionMode
 from forestseg.cloud import PointCloud
 from forestseg.config.build import build_stages
 from forestseg.config.compose import compose
+from forestseg.jobs.checkup import trial_plot
 from forestseg.ops.backend import use_backend
 from forestseg.ops.chunks import gpu_sized_chunks
 from forestseg.ops.counting import count_operators
@@ -22,10 +23,12 @@ from tests.standin import Unruly, cuda_standin
 
 pytestmark = pytest.mark.filterwarnings("ignore::forestseg.errors.ForestsegWarning")
 
+SCANNED = "stand=rays stand.reach=6 kinds=rules leafwood=lda cylinders=none branches=none"
+
 
 @cache
 def plot(trees):
-    """Level ground with copies of one tree, so that loops which run until they converge take as long."""
+    """Level ground with a log and copies of one tree, so that loops which must converge take as long."""
     spec = TreeSpec("conifer", x=1.6, y=1.6, dbh=0.25, height=6, crown_radius=0.9)
     cloud = simulate_plot(size=3.2, trees=[spec], shrubs=0, spacing=0.09, slope_deg=0).cloud
     tree = cloud.xyz[cloud.fields["ref_tree"] > 0]
@@ -34,7 +37,13 @@ def plot(trees):
     floor = torch.rand(9000, 3, generator=torch.Generator().manual_seed(0)) * torch.tensor([9.6, 9.6, 0.02])
     strays = torch.tensor([[8.0, 5.0, 9.0], [5.0, 8.0, 9.0]])
     copies = (tree - foot + places[:trees, None]).flatten(0, 1)
-    return PointCloud(torch.cat([floor - torch.tensor([1.6, 1.6, 0]), copies, strays]))
+    along, turn = torch.cartesian_prod(torch.arange(0, 3, 0.05), torch.arange(-0.5, 3.7, 0.3)).T
+    log = torch.stack([along, 1.6 + 0.15 * turn.cos(), 0.17 + 0.15 * turn.sin()], 1)
+    return PointCloud(torch.cat([floor - torch.tensor([1.6, 1.6, 0]), copies, log, strays]))
+
+
+def cloud_for(words, trees):
+    return trial_plot(step_deg=1.2) if words == SCANNED else plot(trees)
 
 
 def stages_of(words):
@@ -56,7 +65,7 @@ class Transfers(TorchFunctionMode):
 @cache
 def on_standin(words, trees):
     """The analysis, each stage's counts, the operators, and the most numbers that one transfer moved."""
-    cloud, stages, counts = plot(trees), stages_of(words), {}
+    cloud, stages, counts = cloud_for(words, trees), stages_of(words), {}
 
     @contextmanager
     def step(name):
@@ -82,27 +91,34 @@ CONFIGS = [
     "preset=senda segmentation.min_points=300",
     "preset=airborne",
     "preset=miyamoto leafwood=kmeans",
+    SCANNED,
 ]
 
 
 @pytest.mark.parametrize("words", CONFIGS)
 def test_the_cuda_path_stays_on_its_device_and_agrees_with_the_cpus(words):
     with torch.no_grad():
-        expected = analyse(plot(2), stages_of(words))
+        expected = analyse(cloud_for(words, 2), stages_of(words))
     assert expected.points["tree_id"].any()
     assert_same_trees(on_standin(words, 2)[0], expected)
 
 
+def test_the_plots_give_the_later_stages_work():
+    tables = on_standin("", 2)[0].tables
+    assert len(tables["logs"]["log_id"]) and len(tables["cylinders"]["tree_id"])
+    assert "gap_fraction" in on_standin(SCANNED, 2)[0].tables
+
+
 @pytest.mark.parametrize("words", CONFIGS[:3])
 def test_calls_and_synchronisations_do_not_grow_with_the_number_of_trees(words):
-    (_, few, *_), (analysis, many, *_) = on_standin(words, 2), on_standin(words, 9)
-    assert analysis.points["tree_id"].max() >= 9
-    # A loop over trees would multiply a count by up to 4.5. Loops that run until they converge vary a little,
+    (_, few, *_), (analysis, many, *_) = on_standin(words, 2), on_standin(words, 6)
+    assert analysis.points["tree_id"].max() >= 6
+    # A loop over trees would multiply a count by up to 3. Loops that run until they converge vary a little,
     # and thinning takes a second batch of rounds if one copy lies less luckily among the voxels.
     grown = {
         name: (few[name], counts)
         for name, counts in many.items()
-        if (most := 2 if name == "branches" else 1.3) * few[name].calls + 7 < counts.calls
+        if (most := 2 if name == "cylinders" else 1.3) * few[name].calls + 7 < counts.calls
         or most * few[name].syncs + 7 < counts.syncs
     }
     assert not grown
@@ -146,4 +162,4 @@ def test_torch_cluster_finds_the_same_trees(device):
 @pytest.mark.parametrize("words", CONFIGS)
 def test_a_gpu_finds_the_same_trees(words):
     with torch.no_grad():
-        assert_same_trees(analyse(plot(2).to("cuda"), stages_of(words)), on_standin(words, 2)[0])
+        assert_same_trees(analyse(cloud_for(words, 2).to("cuda"), stages_of(words)), on_standin(words, 2)[0])

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 
+from tests.pretend_gpus import pretend_gpus
 from tests.standin import WouldFailOnCuda, cuda_standin, gpu_counts
 
 TRAPS = {
@@ -26,6 +27,33 @@ def test_the_standin_refuses_what_works_only_on_a_cpu(name):
     TRAPS[name](x)
     with pytest.raises(WouldFailOnCuda), cuda_standin():
         TRAPS[name](x)
+
+
+MEETINGS = {
+    "sum": lambda gpu, host: gpu + host,
+    "view": lambda gpu, host: torch.cat([gpu[1:], host]),
+    "other GPU": lambda gpu, host: gpu * host.to("cuda:1"),
+    "index": lambda gpu, host: host[gpu.long()],
+    "index_select": lambda gpu, host: gpu.index_select(0, host.long()),
+    "assignment": lambda gpu, host: gpu.__setitem__(gpu > 0, host),
+    "numpy": lambda gpu, host: np.asarray(gpu * 2),
+    "weights": lambda gpu, host: torch.nn.Linear(3, 1)(gpu),
+}
+
+
+@pytest.mark.parametrize("name", MEETINGS)
+def test_tensors_of_two_devices_cannot_meet(name):
+    with pretend_gpus(), pytest.raises(WouldFailOnCuda):
+        MEETINGS[name](torch.ones(3, device="cuda"), torch.ones(3))
+
+
+def test_what_cuda_allows_between_devices_is_allowed():
+    with pretend_gpus():
+        host = torch.ones(3)
+        gpu = host.to("cuda:1")
+        gpu[:2] = host[:2]
+        found = torch.nn.Linear(3, 3).to(gpu.device)(gpu[host.long()] * host.sum())
+        assert (str(found.device), str(host.device), found.cpu().is_cuda) == ("cuda:1", "cpu", False)
 
 
 @pytest.mark.parametrize(
