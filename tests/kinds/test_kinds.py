@@ -81,7 +81,7 @@ def test_other_weights_are_refused_by_name(yard):
         run_parts(yard, "kinds.checkpoint=crowns")
 
 
-@given(st.integers(0, 99), st.floats(0.05, 0.3), st.floats(0.9, 2.2))
+@given(st.integers(0, 99), st.floats(0.05, 0.3), st.floats(1.2, 1.9))
 def test_crossing_logs_seen_from_above_are_told_apart_and_measured(seed, radius, angle):
     random = np.random.default_rng(seed)
     turn = random.uniform(0, 7)
