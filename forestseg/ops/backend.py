@@ -19,7 +19,7 @@ def use_backend(name: str) -> Iterator[None]:
     """Choose the backend for the block, in this thread.
 
     `tensor` is plain PyTorch on any device. `auto` is the same on a GPU, and on the CPU hands some work to
-    pykdtree and SciPy. `torch_cluster` searches with torch-cluster and propagates with torch-scatter.
+    compiled kernels. `torch_cluster` searches with torch-cluster and propagates with torch-scatter.
     """
     if name not in BACKENDS:
         raise UserError(f"backend must be one of {', '.join(BACKENDS)}, but is {name!r}.")
@@ -38,6 +38,12 @@ def backend_for(device: torch.device) -> str:
     if name == "auto":
         return "compiled" if device.type == "cpu" else "tensor"
     return name
+
+
+def is_fused(values: torch.Tensor) -> bool:
+    """Whether the CPU's kernels for float32 take these values. They give no gradient."""
+    plain = values.dtype == torch.float32 and not values.requires_grad
+    return plain and backend_for(values.device) == "compiled"
 
 
 def _require_pyg() -> None:

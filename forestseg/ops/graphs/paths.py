@@ -8,7 +8,7 @@ from torch import Tensor
 
 from forestseg.errors import UserError
 from forestseg.ops.backend import backend_for
-from forestseg.ops.backends import compiled, tensor_graphs
+from forestseg.ops.backends import tensor_graphs
 from forestseg.ops.chunks import map_chunks
 from forestseg.ops.edges import check_edges, find_roots, subtree_max, subtree_sum
 
@@ -84,8 +84,10 @@ def breadth_first(source: Tensor, target: Tensor, count: int, seeds: Tensor) -> 
 def _distances(source: Tensor, target: Tensor, weight: Tensor, start: Tensor, directed: bool) -> Tensor:
     if not len(source):
         return start
-    solve = compiled.distances if backend_for(start.device) == "compiled" else tensor_graphs.distances
-    return solve(source, target, weight, start, directed)
+    distances = tensor_graphs.distances
+    if backend_for(start.device) == "compiled":
+        from forestseg.ops.backends.fused.paths import distances
+    return distances(source, target, weight, start, directed)
 
 
 def _parents(

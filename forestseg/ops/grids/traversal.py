@@ -62,9 +62,9 @@ def path_lengths(start: Tensor, end: Tensor, weights: Tensor, grid: VoxelGrid) -
     """
     start, end = grid.within(start.float()), grid.within(end.float())
     if backend_for(start.device) == "compiled" and len(start) >= _FUSED_SEGMENTS:
-        from forestseg.ops.backends import fused_traversal
+        from forestseg.ops.backends.fused import traversal
 
-        total = fused_traversal.path_lengths(start, end, weights.float(), grid.shape)
+        total = traversal.path_lengths(start, end, weights.float(), grid.shape)
     else:
         total = _by_sorting(start, end - start, weights, grid)
     return total.float().mul_(grid.size).view(*grid.shape, weights.shape[1])

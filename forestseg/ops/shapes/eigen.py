@@ -8,6 +8,7 @@ other two come from a rotation in the plane across its axis, which stays accurat
 import torch
 from torch import Tensor
 
+from forestseg.ops.backend import is_fused
 from forestseg.ops.chunks import map_chunks
 
 Vector = tuple[Tensor, Tensor, Tensor]
@@ -21,6 +22,10 @@ def eigh3(matrices: Tensor) -> tuple[Tensor, Tensor]:
     Returns:
         (N, 3) eigenvalues, largest first, and (N, 3, 3) unit axes: `[:, i]` goes with value i, and has z ≥ 0.
     """
+    if is_fused(matrices):
+        from forestseg.ops.backends.fused import pca
+
+        return pca.eigh3(matrices)
     values, vectors = matrices.new_empty(len(matrices), 3), matrices.new_empty(len(matrices), 3, 3)
 
     def solve(rows: slice) -> None:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from forestseg.ops.backend import is_fused
 from forestseg.ops.chunks import map_chunks
 from forestseg.ops.segment import segment_count, segment_sum
 from forestseg.ops.shapes.eigen import ENTRIES, eigh3
@@ -29,6 +30,15 @@ class Pca(NamedTuple):
 
 def local_pca(xyz: Tensor, index: Tensor) -> Pca:
     """Analyse the (N, 3) points named in each row of the (Q, k) int64 `index`, in which -1 pads."""
+    covariances = _covariances
+    if is_fused(xyz):
+        from forestseg.ops.backends.fused.pca import covariances
+    covariance, mean = covariances(xyz, index)
+    values, vectors = eigh3(covariance)
+    return Pca(values.clamp_(min=0), vectors, mean)
+
+
+def _covariances(xyz: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
     k = index.shape[1]
     covariance, mean = xyz.new_zeros(len(index), 3, 3), xyz.new_zeros(len(index), 3)
     columns = torch.stack(xyz.unbind(1))
@@ -55,8 +65,7 @@ def local_pca(xyz: Tensor, index: Tensor) -> Pca:
 
     if len(xyz) and index.numel():
         map_chunks(measure, len(index), 40 * k, xyz.device)
-    values, vectors = eigh3(covariance)
-    return Pca(values.clamp_(min=0), vectors, mean)
+    return covariance, mean
 
 
 def segment_pca(xyz: Tensor, segment: Tensor, count: int) -> Pca:

@@ -1,23 +1,16 @@
 """Exact nearest-neighbour and radius search."""
 
 import math
+from types import ModuleType
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from forestseg.errors import UserError
-from forestseg.ops.backend import backend_for
-from forestseg.ops.backends import compiled, pyg, tensor_neighbours
+from forestseg.ops.backend import backend_for, is_fused
+from forestseg.ops.backends import pyg, tensor_neighbours
 from forestseg.ops.chunks import map_chunks
-
-_NEAREST = {"compiled": compiled.nearest, "tensor": tensor_neighbours.nearest, "torch_cluster": pyg.nearest}
-# No compiled library lists pairs faster than the tensor search does.
-_WITHIN = {
-    "compiled": tensor_neighbours.within,
-    "tensor": tensor_neighbours.within,
-    "torch_cluster": pyg.within,
-}
 
 
 class Neighbours(NamedTuple):
@@ -62,7 +55,10 @@ def knn(
     if not len(xyz) or not len(query):
         distance = xyz.new_full((len(query), k), math.inf)
         return Neighbours(torch.full_like(distance, -1, dtype=torch.int64), distance)
-    index, distance = _NEAREST[backend_for(xyz.device)](xyz, k, query, batch, query_batch, limit)
+    nearest = _searcher(xyz).nearest
+    if is_fused(xyz):
+        from forestseg.ops.backends.fused.neighbours import nearest
+    index, distance = nearest(xyz, k, query, batch, query_batch, limit)
     if limit < math.inf:
         beyond = distance > limit
         index.masked_fill_(beyond, -1)
@@ -89,7 +85,7 @@ def radius_search(
         none = xyz.new_empty(0, dtype=torch.int64)
         return Pairs(none, none.clone(), xyz.new_empty(0))
     # Each backend rounds in its own way, so all search a little farther and the same test decides.
-    rows, index = _WITHIN[backend_for(xyz.device)](xyz, radius * 1.0001 + 1e-12, query, batch, query_batch)
+    rows, index = _searcher(xyz).within(xyz, radius * 1.0001 + 1e-12, query, batch, query_batch)
     bits = len(xyz).bit_length()
     keys = rows.bitwise_left_shift_(bits).bitwise_or_(index).sort().values
     rows, index = keys >> bits, keys.bitwise_and_((1 << bits) - 1)
@@ -101,6 +97,10 @@ def radius_search(
     map_chunks(measure, len(rows), 48, xyz.device)
     kept = (distance <= radius).nonzero()[:, 0]
     return Pairs(rows.index_select(0, kept), index.index_select(0, kept), distance.index_select(0, kept))
+
+
+def _searcher(xyz: Tensor) -> ModuleType:
+    return pyg if backend_for(xyz.device) == "torch_cluster" else tensor_neighbours
 
 
 def _checked_distance(distance: float) -> float:

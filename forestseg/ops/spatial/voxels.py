@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from forestseg.errors import UserError
+from forestseg.ops.backend import is_fused
 from forestseg.ops.bounds import bounding_box
 from forestseg.ops.chunks import map_chunks
 from forestseg.ops.segment import segment_mean
@@ -52,19 +53,18 @@ class Voxels:
 
     def centroids(self, xyz: Tensor) -> Tensor:
         """(V, 3) mean of the (N, 3) points in each voxel, bit for bit the same for any point order."""
-        total = self.keys.new_zeros(3, len(self))
-
-        def add(rows: slice) -> None:
-            steps = _in_voxels(xyz[rows], self.size / _STEPS).floor_().long().bitwise_and_(_STEPS - 1)
-            total.scatter_add_(1, self.inverse[rows].expand_as(steps), steps)  # last: safe to retry
-
+        if xyz.shape != (len(self.inverse), 3):
+            raise UserError("Centroids need the points that the voxels were made of.")
+        sum_steps = _sum_steps
+        if is_fused(xyz):
+            from forestseg.ops.backends.fused.voxels import sum_steps
+        total = sum_steps(xyz, self.size / _STEPS, _STEPS, self.inverse, len(self))
         centroids = xyz.new_empty(len(self), 3)
 
         def average(rows: slice) -> None:
             within = (total[:, rows] / self.counts[rows]).add_(0.5).div_(_STEPS).to(xyz.dtype)
             centroids[rows].copy_(self.cells[rows]).add_(within.T).mul_(self.size)
 
-        map_chunks(add, len(xyz), 64, xyz.device)
         map_chunks(average, len(self), 64, xyz.device)
         return centroids
 
@@ -118,10 +118,27 @@ def _in_voxels(xyz: Tensor, size: float) -> Tensor:
     return torch.div(xyz.detach().T, size_on_device, out=size_on_device.new_empty(3, len(xyz)))
 
 
+def _sum_steps(xyz: Tensor, step: float, steps: int, inverse: Tensor, count: int) -> Tensor:
+    total = inverse.new_zeros(3, count)
+
+    def add(rows: slice) -> None:
+        place = _in_voxels(xyz[rows], step).floor_().long().bitwise_and_(steps - 1)
+        total.scatter_add_(1, inverse[rows].expand_as(place), place)  # last: safe to retry
+
+    map_chunks(add, len(xyz), 64, xyz.device)
+    return total
+
+
 def _hash(points: Tensor, to_cells: Callable[[Tensor], Tensor], size: float, batch: Tensor | None) -> Voxels:
     """`to_cells` turns (R, 3) rows of the points into (3, R) whole numbers, and keeps their order."""
     low, span, key_bits = _key_space(points, to_cells, size, batch)
-    keys, order = sort_keys(_encode(points, to_cells, batch, low, span), key_bits)
+    if is_fused(points):
+        from forestseg.ops.backends.fused.voxels import encode
+
+        keys = encode(points, size, batch, low, span)
+    else:
+        keys = _encode(points, to_cells, batch, low, span)
+    keys, order = sort_keys(keys, key_bits)
     starts = torch.ones_like(keys, dtype=torch.bool)
     torch.ne(keys[1:], keys[:-1], out=starts[1:])
     first = starts.nonzero()[:, 0]
@@ -164,6 +181,8 @@ def _key_space(
     points: Tensor, to_cells: Callable[[Tensor], Tensor], size: float, batch: Tensor | None
 ) -> tuple[_Triple, _Triple, int]:
     """The lowest cell and the extent of the box that the keys number, and the bits that a key needs."""
+    if points.shape[1:] != (3,) or (batch is not None and batch.shape != (len(points),)):
+        raise UserError("Voxels need (N, 3) points, and a batch with one number for each or none.")
     if not len(points):
         return (0, 0, 0), (1, 1, 1), 0
     cells = to_cells(bounding_box(points))

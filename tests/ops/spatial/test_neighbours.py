@@ -147,8 +147,7 @@ def test_bad_arguments_are_named(call, cause):
         call()
 
 
-def test_a_pile_of_copies_is_kept_from_the_library_that_is_quadratic_on_it(monkeypatch):
+def test_a_pile_of_copies_is_searched_exactly(on_backend):
     xyz = torch.cat([torch.rand(3000, 3, generator=torch.Generator().manual_seed(0)), torch.zeros(2000, 3)])
     expected = torch.cdist(xyz.double(), xyz.double()).topk(5, largest=False).values
-    monkeypatch.setattr("pykdtree.kdtree.KDTree", None)
     torch.testing.assert_close(knn(xyz, 5).distance.double(), expected, atol=1e-6, rtol=0)

@@ -1,12 +1,13 @@
-"""The voxel traversal of `backend=auto` on the CPU: Amanatides and Woo's walk, compiled by Numba."""
+"""The voxel traversal: Amanatides and Woo's walk."""
 
 import math
 from concurrent.futures import ThreadPoolExecutor
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
+
+from forestseg.ops.backends.fused.kernel import array, kernel
 
 _BYTES_FOR_THREADS = 320 << 20  # each thread adds to a grid of its own
 _BLOCK = 4096  # segments that a thread takes in turn: neighbours in a scan cross the same voxels
@@ -16,7 +17,7 @@ def path_lengths(start: Tensor, end: Tensor, weights: Tensor, shape: tuple[int, 
     """(X · Y · Z, C) float64 sums of weight · length, for float32 segments given in voxel edges."""
     size = (math.prod(shape), weights.shape[1])
     threads = max(min(torch.get_num_threads(), _BYTES_FOR_THREADS // (8 * math.prod(size))), 1)
-    first, last, factors = (values.detach().contiguous().numpy() for values in (start, end, weights))
+    first, last, factors = (array(values) for values in (start, end, weights))
     channels = tuple(range(size[1]))  # The compiler knows a tuple's length, and unrolls the loop over it.
     totals = [np.zeros(size) for _ in range(threads)]
     with ThreadPoolExecutor(threads) as pool:
@@ -31,7 +32,8 @@ def path_lengths(start: Tensor, end: Tensor, weights: Tensor, shape: tuple[int, 
     return torch.from_numpy(totals[0])
 
 
-def _walk_in_python(
+@kernel
+def _walk(
     start: np.ndarray,
     end: np.ndarray,
     weights: np.ndarray,
@@ -75,9 +77,3 @@ def _walk_in_python(
                 due_x = due_x + pace_x if along_x else due_x
                 due_y = due_y + pace_y if along_y else due_y
                 due_z = due_z + pace_z if along_z else due_z
-
-
-try:
-    _walk = numba.njit(nogil=True, error_model="numpy", cache=True)(_walk_in_python)
-except RuntimeError:  # No folder can hold the cache.
-    _walk = numba.njit(nogil=True, error_model="numpy")(_walk_in_python)
