@@ -44,10 +44,7 @@ def write_table(
     NaN and None become empty cells, and booleans 0 and 1. Floats get their column's `decimals`, or 4.
     Text that a spreadsheet would run as a formula gets an apostrophe before it.
     """
-    cells = [
-        [_cell(value, (decimals or {}).get(name, _DECIMALS)) for value in _as_list(values)]
-        for name, values in columns.items()
-    ]
+    cells = [_cells(values, (decimals or {}).get(name, _DECIMALS)) for name, values in columns.items()]
     with (
         atomic_path(path) as temporary,
         temporary.open("w", encoding="utf-8", errors="backslashreplace", newline="") as stream,
@@ -57,8 +54,15 @@ def write_table(
         writer.writerows(zip(*cells, strict=True))
 
 
-def _as_list(values: Any) -> list[Any]:
-    return values.tolist() if hasattr(values, "tolist") else list(values)
+def _cells(values: Any, decimals: int) -> list[str]:
+    listed = values.tolist() if hasattr(values, "tolist") else list(values)
+    # A long column is all of one type, and need not be asked cell by cell.
+    types = set(map(type, listed))
+    if types == {int}:
+        return list(map(str, listed))
+    if types == {float} and math.isfinite(sum(listed)):
+        return list(map(f"{{:z.{decimals}f}}".format, listed))
+    return [_cell(value, decimals) for value in listed]
 
 
 def _cell(value: Any, decimals: int) -> str:

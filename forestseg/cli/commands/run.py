@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from forestseg.cli import options
 from forestseg.cli.console import finish_sweep, print_figures, progress, say
 from forestseg.errors import UserError
+from forestseg.io.ahead import reading_ahead
 from forestseg.io.atomic import check_output, input_file
 from forestseg.results.folder import check_output_folder
 
@@ -58,7 +59,11 @@ def main(args: argparse.Namespace) -> int:
     if args.each and args.multirun:
         raise UserError("--each and -m do not go together: sweep over one plot at a time.")
     _check_paths(args)
+    with reading_ahead([] if args.multirun else args.inputs[: None if args.each else 1]):
+        return _run(args)
 
+
+def _run(args: argparse.Namespace) -> int:
     from forestseg.config.compose import compose
     from forestseg.config.saved import overrides_from
     from forestseg.config.sweep import sweep

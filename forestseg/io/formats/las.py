@@ -13,6 +13,7 @@ import lazrs
 import numpy as np
 
 from forestseg.errors import UserError, warn
+from forestseg.io.ahead import records_read_ahead
 from forestseg.io.field_names import standard_names
 from forestseg.io.formats.las_crs import las_crs
 from forestseg.io.formats.las_extra import describe_extra_fields, unpack
@@ -31,7 +32,10 @@ def read_las(path: Path, options: ReadOptions) -> list[Part]:
     with open_las(path) as reader:
         header = reader.header
         require_memory(path, header.point_count, header.point_format.size)
-        return [las_part(path, header, read_records(path, reader, header.point_count))]
+        records = records_read_ahead(path, header.point_count, header.point_format.dtype())
+        if records is None:
+            records = read_records(path, reader, header.point_count)
+        return [las_part(path, header, records)]
 
 
 def las_chunks(path: Path, size: int, coordinates_only: bool = False) -> Iterator[Part]:
