@@ -11,10 +11,12 @@ from forestseg.leafwood.graph import Graph, neighbour_mean
 from forestseg.leafwood.heads.base import Head
 from forestseg.leafwood.sample import GRAPH_NEIGHBOURS, Sample
 from forestseg.ops.chunks import chunk_rows
-from forestseg.ops.segment import segment_count
+from forestseg.ops.segment import segment_count, segment_sum
+from forestseg.ops.sorting import sort_keys
+from forestseg.ops.threads import side_by_side
 
 # Whole trees are classified together until they have this many points or, on a GPU, fill a chunk of memory.
-_GROUP_POINTS, _POINT_BYTES = 250_000, 1500
+_GROUP_POINTS, _POINT_BYTES = 100_000, 1500
 
 
 class Classifier(nn.Module):
@@ -64,16 +66,17 @@ class Classifier(nn.Module):
         size = segment_count(batch, most + 1)
         tree = (size > 0).cumsum(0)
         group = (size.cumsum(0) - size) // max(_GROUP_POINTS, chunk_rows(_POINT_BYTES, size.device))
-        _, trees = group.unique_consecutive(return_counts=True)
-        first = 0
-        for count in trees.tolist():
-            rows = ((batch >= first) & (batch < first + count)).nonzero()[:, 0]
-            if len(rows):
-                members = tree[batch[rows]]
-                members -= members.min()
-                sample = Sample(cloud.select(rows), members, int(members.max()) + 1, self.features.voxel_size)
-                probability[rows] = self.classify(self.features(sample), sample.graph)[sample.voxels.inverse]
-            first += count
+        _, order = sort_keys(group.index_select(0, batch), len(batch).bit_length())
+        groups = order.split(segment_sum(size, group, len(batch) // _GROUP_POINTS + 1).tolist())
+
+        def classify(rows: Tensor) -> None:
+            members = tree.index_select(0, batch.index_select(0, rows))
+            members -= members.min()
+            sample = Sample(cloud.select(rows), members, int(members.max()) + 1, self.features.voxel_size)
+            found = self.classify(self.features(sample), sample.graph)
+            probability.index_copy_(0, rows, found.index_select(0, sample.voxels.inverse))
+
+        side_by_side(classify, sorted(filter(len, groups), key=len, reverse=True), batch.device)
         return probability
 
     def standardise(self, features: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """Trees at a classifier's working resolution, with the geometry that its features share."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -11,32 +10,11 @@ from forestseg.leafwood.graph import Graph, fill_with_self
 from forestseg.ops.segment import segment_min
 from forestseg.ops.shapes.pca import Pca, local_pca
 from forestseg.ops.spatial.neighbours import Neighbours, knn
-from forestseg.ops.spatial.voxels import Voxels, voxel_downsample
+from forestseg.ops.spatial.voxels import voxel_downsample
 
 # Of every voxel in the graph that heads see. Trained weights depend on it.
 GRAPH_NEIGHBOURS = 16
 LEVEL_NEIGHBOURS = 12
-
-
-@dataclass(frozen=True)
-class Level:
-    """A coarser copy of the voxels.
-
-    Attributes:
-        cells: the coarse cells; `cells.inverse` is the cell of each working voxel.
-        xyz: (W, 3) centroid of each cell.
-        neighbours: (W, k) as in `Graph`.
-    """
-
-    cells: Voxels
-    xyz: Tensor
-    neighbours: Tensor
-
-
-def coarsen(xyz: Tensor, batch: Tensor, size: float, k: int = LEVEL_NEIGHBOURS) -> Level:
-    """Pool (V, 3) positions into cells of edge `size`, and join each cell to the `k` nearest of its batch."""
-    centroids, cells = voxel_downsample(xyz, size, batch)
-    return Level(cells, centroids, fill_with_self(knn(centroids, k, batch=cells.batch).index))
 
 
 class Sample:
@@ -47,14 +25,17 @@ class Sample:
         voxels: their voxels; `voxels.inverse` hands results back to the points.
         xyz: (V, 3) centroids, sorted by tree and position.
         batch: (V,) int64 tree of each voxel, in [0, count).
+        k: neighbours of each voxel in `graph`.
     """
 
-    def __init__(self, cloud: PointCloud, batch: Tensor, count: int, voxel_size: float) -> None:
-        self.cloud, self.count = cloud, count
+    def __init__(
+        self, cloud: PointCloud, batch: Tensor, count: int, voxel_size: float, k: int = GRAPH_NEIGHBOURS
+    ) -> None:
+        self.cloud, self.count, self.k = cloud, count, k
         self.xyz, self.voxels = voxel_downsample(cloud.xyz, voxel_size, batch)
         self.batch = self.voxels.batch
         self._neighbours: Neighbours | None = None
-        self._levels: dict[float, Level] = {}
+        self._levels: dict[float, Sample] = {}
 
     def __len__(self) -> int:
         return len(self.xyz)
@@ -62,18 +43,18 @@ class Sample:
     def neighbours(self, k: int) -> Neighbours:
         """The `k` nearest voxels of the same tree, padded with -1."""
         if self._neighbours is None or self._neighbours.index.shape[1] < k:
-            self._neighbours = knn(self.xyz, max(k, GRAPH_NEIGHBOURS), batch=self.batch)
+            self._neighbours = knn(self.xyz, max(k, self.k), batch=self.batch)
         return Neighbours(self._neighbours.index[:, :k], self._neighbours.distance[:, :k])
 
-    def level(self, size: float) -> Level:
-        """The voxels pooled into cells of edge `size`."""
+    def level(self, size: float) -> "Sample":
+        """The voxels as the points of a coarser sample, with cells of edge `size`."""
         if size not in self._levels:
-            self._levels[size] = coarsen(self.xyz, self.batch, size)
+            self._levels[size] = Sample(PointCloud(self.xyz), self.batch, self.count, size, LEVEL_NEIGHBOURS)
         return self._levels[size]
 
     @cached_property
     def graph(self) -> Graph:
-        return Graph(self.xyz, self.batch, fill_with_self(self.neighbours(GRAPH_NEIGHBOURS).index))
+        return Graph(self.xyz, self.batch, fill_with_self(self.neighbours(self.k).index))
 
     @cached_property
     def pca(self) -> Pca:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from forestseg.errors import UserError
-from forestseg.ops.chunks import rounds_per_check
+from forestseg.ops.chunks import paced_for_gpu, rounds_per_check
 
 
 def check_edges(
@@ -34,10 +34,12 @@ def check_edges(
 
 def find_roots(pointer: Tensor) -> Tensor:
     """(N,) the end of the chain from each node, where a root points to itself; by pointer jumping."""
-    rounds = rounds_per_check(pointer.device)
-    for _ in range(0, len(pointer).bit_length(), rounds):
-        for _ in range(rounds):
-            before, pointer = pointer, pointer.index_select(0, pointer)
+    if paced_for_gpu(pointer.device):  # A few spare rounds cost less than asking.
+        for _ in range(len(pointer).bit_length()):
+            pointer = pointer.index_select(0, pointer)
+        return pointer
+    for _ in range(len(pointer).bit_length()):
+        before, pointer = pointer, pointer.index_select(0, pointer)
         if torch.equal(before, pointer):
             break
     return pointer

@@ -44,7 +44,14 @@ class Neighbourhoods(Feature):
         _pose(columns[0], sample.xyz, sample.rows, sample.xyz, nearest, torch.ones_like(sample.rows))
         for block, cell in zip(columns[1:], self.cells, strict=True):
             level = sample.level(cell)
-            _pose(block, sample.xyz, level.cells.inverse, level.xyz, level.neighbours, level.cells.counts)
+            _pose(
+                block,
+                sample.xyz,
+                level.voxels.inverse,
+                level.xyz,
+                level.graph.neighbours,
+                level.voxels.counts,
+            )
         return columns.flatten(0, 1).T
 
 

@@ -75,13 +75,13 @@ class Paths(Feature):
         """(V,) the next voxel on the way to the lowest one of the tree; -1 for that one."""
         near = sample.neighbours(self.k)
         level = sample.level(_BRIDGE_CELL)
-        cell = level.cells.inverse
+        cell = level.voxels.inverse
         hub = segment_argmin(length(sample.xyz - gather_rows(level.xyz, cell)), cell, len(level.xyz))
         # Each voxel is tied to its cell's hub, and the hubs are chained by height, so all are in reach.
-        chain = hub[segment_sort(level.xyz[:, 2], level.cells.batch)]
+        chain = hub[segment_sort(level.xyz[:, 2], level.voxels.batch)]
         onward = torch.where(sample.batch[chain] == sample.batch[chain.roll(1)], chain.roll(1), chain)
-        start = torch.cat([sample.rows, chain, hub.repeat_interleave(level.neighbours.shape[1] - 1)])
-        end = torch.cat([hub[cell], onward, hub[level.neighbours[:, 1:]].flatten()])
+        start = torch.cat([sample.rows, chain, hub.repeat_interleave(level.graph.neighbours.shape[1] - 1)])
+        end = torch.cat([hub[cell], onward, hub[level.graph.neighbours[:, 1:]].flatten()])
         gap = length(gather_rows(sample.xyz, start) - gather_rows(sample.xyz, end))
         source = torch.cat([sample.rows.repeat_interleave(self.k - 1), start])
         target = torch.cat([sample.graph.neighbours[:, 1 : self.k].flatten(), end])

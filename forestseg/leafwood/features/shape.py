@@ -9,7 +9,7 @@ from forestseg.errors import require_positive
 from forestseg.leafwood.component import require_counts
 from forestseg.leafwood.features.base import NOISE, Feature, dot
 from forestseg.leafwood.graph import fill_with_self, gather_rows, neighbour_mean
-from forestseg.leafwood.sample import GRAPH_NEIGHBOURS, Level, Sample
+from forestseg.leafwood.sample import GRAPH_NEIGHBOURS, Sample
 from forestseg.ops.shapes.pca import Pca, eigh3, local_pca
 
 _PER_SCALE = 11
@@ -64,8 +64,8 @@ class Shape(Feature):
             finer = axes
         for cell in self.cells:
             level = sample.level(cell)
-            filled = neighbour_mean(level.cells.counts[:, None].float(), level.neighbours)
-            columns.append(filled[:, 0].log()[level.cells.inverse])
+            filled = neighbour_mean(level.voxels.counts[:, None].float(), level.graph.neighbours)
+            columns.append(filled[:, 0].log()[level.voxels.inverse])
         return torch.stack(columns).T
 
     def _scales(self, sample: Sample) -> Iterator[Pca]:
@@ -99,13 +99,13 @@ def _principal(moments: Tensor) -> Pca:
     return Pca(values, vectors, moments[:, :3].float())
 
 
-def _of_cells(moments: Tensor, level: Level) -> Pca:
+def _of_cells(moments: Tensor, level: Sample) -> Pca:
     """The axes of all voxels in the cells around each voxel's own."""
-    size = level.cells.counts[:, None].double()
-    total = moments.new_zeros(len(size), 9).index_add_(0, level.cells.inverse, moments)
-    total = gather_rows(torch.cat([total, size], 1), level.neighbours.T).sum(0)
+    size = level.voxels.counts[:, None].double()
+    total = moments.new_zeros(len(size), 9).index_add_(0, level.voxels.inverse, moments)
+    total = gather_rows(torch.cat([total, size], 1), level.graph.neighbours.T).sum(0)
     pca = _principal(total[:, :9] / total[:, 9:])
-    return Pca(*(gather_rows(part, level.cells.inverse) for part in (pca.values, pca.vectors, pca.mean)))
+    return Pca(*(gather_rows(part, level.voxels.inverse) for part in (pca.values, pca.vectors, pca.mean)))
 
 
 def _describe(xyz: Tensor, pca: Pca, axes: Tensor, finer: Tensor) -> list[Tensor]:

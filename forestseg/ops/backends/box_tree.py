@@ -143,10 +143,9 @@ def _refine(xyz: Tensor, code: Tensor, order: Tensor, cut: Tensor, top: int) -> 
 
 def _spread_bits(bits: int, dimensions: int, device: torch.device) -> Tensor:
     """(2^bits,) each number with its bits moved `dimensions` places apart."""
-    table = torch.zeros(1, dtype=torch.int64, device=device)
-    for bit in range(bits):
-        table = torch.cat([table, table + (1 << (bit * dimensions))])
-    return table
+    bit = torch.arange(-(-bits // 2), device=device)
+    half = ((torch.arange(1 << len(bit), device=device)[:, None] >> bit & 1) << bit * dimensions).sum(1)
+    return half.add(half[:, None], alpha=1 << len(bit) * dimensions).view(-1)[: 1 << bits]
 
 
 def _bit_length(numbers: Tensor) -> Tensor:

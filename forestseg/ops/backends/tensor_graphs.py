@@ -1,20 +1,22 @@
 """Path costs and components of a graph by relaxation, in tensors. Inputs are already checked."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from forestseg.ops.backend import backend_for
 from forestseg.ops.backends import pyg
-from forestseg.ops.chunks import paced_for_gpu, rounds_per_check
+from forestseg.ops.chunks import map_chunks, paced_for_gpu
 from forestseg.ops.edges import find_roots
-from forestseg.ops.segment import segment_count
+from forestseg.ops.segment import expand_runs, segment_count
 
-_LANE_BITS = 4  # a lane holds 16 consecutive nodes, or fewer in a small graph
 # Taking more nodes a round means fewer rounds, but more of them are taken before their distance is final.
-# A CPU does best with a small share of the lanes; a GPU takes them all.
-_CPU_SHARE, _CPU_LEAST = 32, 1024
+_SHARE, _LEAST_NODES = 0.2, 1024  # of the waiting nodes, on a CPU
+_ROW_EDGES, _LANE_ROWS, _LEAST_LANES = 12, 8, 4096  # on a GPU
+_FIRST_ROUNDS, _LATER_ROUNDS = 16, 32  # before the host looks for the first time, and from then on
 
 
 def components(source: Tensor, target: Tensor, count: int) -> Tensor:
@@ -37,58 +39,80 @@ def distances(source: Tensor, target: Tensor, weight: Tensor, start: Tensor, dir
     """(count,) float64 least cost of each node, where paths may begin at any node at its cost in `start`.
 
     This is ρ-stepping (Dong, Gu, Sun and Zhang, "Efficient Stepping Algorithms and Implementations for
-    Parallel Shortest Paths"): each round relaxes the edges of a fixed number of the cheapest waiting nodes.
-    Unlike delta-stepping it has no step to fit to the weights, and no shape depends on the data, so the host
-    need not look between rounds. Nodes are dealt into lanes, and a round takes the best node of each of the
-    best lanes.
+    Parallel Shortest Paths"): each round follows the edges of a number of the cheapest waiting nodes. Unlike
+    delta-stepping it has no step to fit to the weights.
     """
-    count, device = len(start), start.device
-    bits = min(_LANE_BITS, (count // 8192).bit_length())
-    lanes = -(-count >> bits)
-    size = lanes << bits
-    degree, first, head, cost = _adjacency(source, target, weight, size, directed)
-    distance = torch.nn.functional.pad(start, (0, size - count), value=math.inf)
-    relaxed = torch.full_like(
-        distance, math.inf
-    )  # the distance at which each node's edges were last followed
-    best = distance.view(lanes, -1).amin(1)
-    most = lanes if paced_for_gpu(device) else max(lanes // _CPU_SHARE, min(lanes, _CPU_LEAST))
-    highest, connected = torch.stack([degree.max(), degree.count_nonzero()]).tolist()
-    rounds = rounds_per_check(device)
+    solve = _in_lanes if paced_for_gpu(start.device) else _from_a_list
+    return solve(start.clone(), *_adjacency(source, target, weight, len(start), directed))
 
-    def relax(width: int, places: Tensor) -> None:
-        lane = best.topk(width, largest=False, sorted=False).indices
-        waiting = distance.view(lanes, -1).index_select(0, lane)
-        waiting.masked_fill_(waiting == relaxed.view(lanes, -1).index_select(0, lane), math.inf)
-        reached, depth = waiting.min(1)
-        node = depth.add(lane, alpha=1 << bits)
-        length = degree.index_select(0, node).masked_fill_(reached == math.inf, 0)
-        late = length.cumsum(0) > len(places)  # these do not fit, and wait for another round
-        length.masked_fill_(late, 0)
-        relaxed.scatter_reduce_(0, node, reached.masked_fill(late, math.inf), "amin")
-        waiting.scatter_(1, depth[:, None], reached.masked_fill(~late, math.inf)[:, None])
-        best.index_copy_(0, lane, waiting.amin(1))
 
-        # The places that are left over go to the last run, whose offers are infinite.
-        end = length.cumsum(0)
-        run = torch.repeat_interleave(torch.cat([length, len(places) - end[-1:]]), output_size=len(places))
-        shift = torch.nn.functional.pad(first.index_select(0, node).sub_(end).add_(length), (0, 1))
-        edge = shift.index_select(0, run).add_(places)
-        offer = torch.nn.functional.pad(reached, (0, 1), value=math.inf).index_select(0, run)
-        offer += cost.index_select(0, edge)
-        other = head.index_select(0, edge).long()
-        offer.masked_fill_(offer >= distance.index_select(0, other), math.inf)
-        _lower(distance, other, offer)
-        _lower(best, other.bitwise_right_shift_(bits), offer)
+def tight_edges(
+    source: Tensor, target: Tensor, weight: Tensor, distance: Tensor, rooted: Tensor, directed: bool
+) -> Tensor:
+    """(2, T) tail and head of the edges that reach a node, not `rooted`, at exactly its `distance`."""
+    wanted = distance.masked_fill(rooted, math.nan)
+    ways = [(source, target)] if directed else [(source, target), (target, source)]
 
-    while busy := int((best < math.inf).count_nonzero()):
-        width = min(most, busy if rounds == 1 else busy * rounds + 256)
-        places = torch.arange(
-            min(len(head), math.ceil(width * len(head) / connected) + highest), device=device
-        )
+    def tight(tail: Tensor, head: Tensor, rows: slice) -> Tensor:
+        offer = distance.index_select(0, tail[rows]).add_(weight[rows])
+        used = (offer == wanted.index_select(0, head[rows])).nonzero()[:, 0]
+        return torch.stack([end[rows].index_select(0, used) for end in (tail, head)])
+
+    found = [map_chunks(partial(tight, *way), len(source), 32, distance.device) for way in ways]
+    return torch.cat([part for parts in found for part in parts], 1)
+
+
+def _in_lanes(distance: Tensor, degree: Tensor, first: Tensor, head: Tensor, cost: Tensor) -> Tensor:
+    """For a GPU: few operators a round, and no shape that depends on the data, so the host need not look.
+
+    The edges lie in rows of one width, and the rows in lanes. A round takes the best row of each lane.
+    """
+    node, part = expand_runs(torch.zeros_like(degree), (degree + _ROW_EDGES - 1) // _ROW_EDGES)
+    depth = min(_LANE_ROWS, 1 + len(node) // _LEAST_LANES)
+    lanes = -(-len(node) // depth)
+    node, part = (pad(values, (0, depth * lanes - len(node))) for values in (node, part))
+    place = part[:, None] * _ROW_EDGES + torch.arange(_ROW_EDGES, device=node.device)
+    spare = place >= degree[node, None]
+    edge = place.add_(first[node, None]).masked_fill_(spare, 0)
+    head, cost = torch.where(spare, node[:, None], head[edge]), cost[edge].masked_fill_(spare, math.inf)
+    followed = distance.new_full((len(node),), math.inf)  # the distance at which each row last was
+    lane, rounds = torch.arange(lanes, device=node.device), _FIRST_ROUNDS
+    while True:
         for _ in range(rounds):
-            relax(width, places)
-    return distance[:count]
+            waiting = distance.index_select(0, node)
+            reached, level = waiting.masked_fill_(waiting == followed, math.inf).view(depth, lanes).min(0)
+            row = lane.add(level, alpha=lanes)
+            followed.scatter_reduce_(0, row, reached, "amin")
+            offer = cost.index_select(0, row) + reached[:, None]
+            _lower(distance, head.index_select(0, row).view(-1), offer.view(-1))
+        if bool(reached.isinf().all()):
+            return distance
+        rounds = _LATER_ROUNDS
+
+
+def _from_a_list(distance: Tensor, degree: Tensor, first: Tensor, head: Tensor, cost: Tensor) -> Tensor:
+    """For a CPU: a round touches only the nodes that wait."""
+    queued = distance.isfinite()
+    waiting = queued.nonzero()[:, 0]
+    while len(waiting):
+        reached = distance.index_select(0, waiting)
+        sample = reached[:: 1 + len(waiting) // _LEAST_NODES]
+        rank = math.ceil(len(sample) * min(max(_SHARE, _LEAST_NODES / len(waiting)), 1))
+        now = reached <= sample.kthvalue(rank).values
+        nodes, reached = waiting.masked_select(now), reached.masked_select(now)
+        queued.index_fill_(0, nodes, False)
+        run, edge = expand_runs(first.index_select(0, nodes), degree.index_select(0, nodes))
+        other, offer = (
+            head.index_select(0, edge),
+            reached.index_select(0, run).add_(cost.index_select(0, edge)),
+        )
+        better = (offer < distance.index_select(0, other)).nonzero()[:, 0]
+        other = other.index_select(0, better).long()
+        _lower(distance, other, offer.index_select(0, better))
+        other = other.masked_select(~queued.index_select(0, other)).unique()
+        queued.index_fill_(0, other, True)
+        waiting = torch.cat([waiting.masked_select(~now), other])
+    return distance
 
 
 def _adjacency(

@@ -1,6 +1,7 @@
 """Shortest paths from many seeds at once."""
 
 import math
+from types import ModuleType
 from typing import NamedTuple
 
 import torch
@@ -9,7 +10,6 @@ from torch import Tensor
 from forestseg.errors import UserError
 from forestseg.ops.backend import backend_for
 from forestseg.ops.backends import tensor_graphs
-from forestseg.ops.chunks import map_chunks
 from forestseg.ops.edges import check_edges, find_roots, subtree_max, subtree_sum
 
 __all__ = ["Paths", "breadth_first", "shortest_paths", "subtree_max", "subtree_sum"]
@@ -84,10 +84,15 @@ def breadth_first(source: Tensor, target: Tensor, count: int, seeds: Tensor) -> 
 def _distances(source: Tensor, target: Tensor, weight: Tensor, start: Tensor, directed: bool) -> Tensor:
     if not len(source):
         return start
-    distances = tensor_graphs.distances
-    if backend_for(start.device) == "compiled":
-        from forestseg.ops.backends.fused.paths import distances
-    return distances(source, target, weight, start, directed)
+    return _solver(start.device).distances(source, target, weight, start, directed)
+
+
+def _solver(device: torch.device) -> ModuleType:
+    if backend_for(device) != "compiled":
+        return tensor_graphs
+    from forestseg.ops.backends.fused import paths
+
+    return paths
 
 
 def _parents(
@@ -95,16 +100,7 @@ def _parents(
 ) -> Tensor:
     """(N,) the lowest node from which each is reached at exactly its distance; -1 where `rooted`."""
     count = len(distance)
-
-    def tight(rows: slice) -> Tensor:
-        a, b, cost = source[rows], target[rows], weight[rows].double()
-        at_a, at_b = distance.index_select(0, a), distance.index_select(0, b)
-        ways = [(a, b, at_a + cost == at_b)] + ([] if directed else [(b, a, at_b + cost == at_a)])
-        found = [(tail, head, used.nonzero()[:, 0]) for tail, head, used in ways]
-        return torch.cat([torch.stack([tail[used], head[used]]) for tail, head, used in found], 1)
-
-    edges = torch.cat(map_chunks(tight, len(source), 64, distance.device), 1)
-    tail, head = edges[:, ~rooted[edges[1]]]
+    tail, head = _solver(distance.device).tight_edges(source, target, weight, distance, rooted, directed)
     level = distance[tail] == distance[head]
     parent = torch.full_like(distance, count, dtype=torch.int64)
     parent.scatter_reduce_(0, head, tail.masked_fill(level, count), "amin")

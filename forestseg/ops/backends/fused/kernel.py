@@ -27,7 +27,7 @@ def array(values: Tensor) -> np.ndarray:
 
 
 def in_threads(work: Callable[..., object], count: int, *arguments: object) -> None:
-    """Call `work(start, stop, *arguments)` on runs that cover `count` rows, in PyTorch's number of threads."""
+    """Call `work(start, stop, *arguments)` on runs that cover `count` rows, in as many threads as PyTorch."""
     threads = min(torch.get_num_threads(), count // _LEAST_ROWS)
     if threads < 2:
         work(0, count, *arguments)

@@ -1,4 +1,4 @@
-"""Path costs by Dijkstra's algorithm."""
+"""Path costs by the ρ-stepping of `tensor_graphs.distances`."""
 
 import numpy as np
 import torch
@@ -6,7 +6,7 @@ from torch import Tensor
 
 from forestseg.ops.backends.fused.kernel import array, kernel
 
-_CHILDREN = 4  # of each place in the heap: they share a line of the cache
+_RANK, _SAMPLE = 4, 32  # a round takes the nodes that cost no more than this rank among so many
 
 
 def distances(source: Tensor, target: Tensor, weight: Tensor, start: Tensor, directed: bool) -> Tensor:
@@ -15,10 +15,37 @@ def distances(source: Tensor, target: Tensor, weight: Tensor, start: Tensor, dir
     first, head = np.zeros(len(start) + 2, np.int64), np.empty(edges, np.uint32)
     cost, distance = array(weight.new_empty(edges)), array(start).copy()
     _list_edges(array(source), array(target), array(weight), directed, first, head, cost)
-    seeds = np.flatnonzero(distance < np.inf)
-    room = len(seeds) + edges + _CHILDREN  # of which little is ever touched
-    _settle(first, head, cost, distance, seeds, np.empty(room, np.float64), np.empty(room, np.uint32))
+    _settle(first, head, cost, distance, distance < np.inf)
     return torch.from_numpy(distance)
+
+
+def tight_edges(
+    source: Tensor, target: Tensor, weight: Tensor, distance: Tensor, rooted: Tensor, directed: bool
+) -> Tensor:
+    """(2, T) tail and head of the edges that reach a node, not `rooted`, at exactly its `distance`."""
+    found = np.empty((2 * len(source) + 1, 2), np.uint32)  # of which little is ever touched
+    count = _tight(*map(array, (source, target, weight, distance, rooted)), directed, found)
+    return torch.from_numpy(np.ascontiguousarray(found[:count].T, np.int64))
+
+
+@kernel
+def _tight(
+    source: np.ndarray,
+    target: np.ndarray,
+    weight: np.ndarray,
+    distance: np.ndarray,
+    rooted: np.ndarray,
+    directed: bool,
+    found: np.ndarray,
+) -> int:
+    count = 0
+    for edge in range(len(source)):
+        tail, head = np.uint32(source[edge]), np.uint32(target[edge])
+        for _ in range(1 if directed else 2):
+            found[count, 0], found[count, 1] = tail, head
+            count += (distance[tail] + weight[edge] == distance[head]) & (not rooted[head])
+            tail, head = head, tail
+    return count
 
 
 @kernel
@@ -31,7 +58,7 @@ def _list_edges(
     head: np.ndarray,
     cost: np.ndarray,
 ) -> None:
-    """Fill the `head` and `cost` of each node's edges, which run from its `first` to that of the next node."""
+    """Fill the `head` and `cost` of each node's edges, which run from its `first` to the next node's."""
     for edge in range(len(source)):
         first[source[edge] + 2] += 1
         first[target[edge] + 2] += not directed
@@ -47,38 +74,33 @@ def _list_edges(
 
 @kernel
 def _settle(
-    first: np.ndarray,
-    head: np.ndarray,
-    cost: np.ndarray,
-    distance: np.ndarray,
-    seeds: np.ndarray,
-    keys: np.ndarray,
-    nodes: np.ndarray,
+    first: np.ndarray, head: np.ndarray, cost: np.ndarray, distance: np.ndarray, queued: np.ndarray
 ) -> None:
-    """`keys` and `nodes` are a heap. A node is put in again when it gets cheaper."""
-
-    def put(place: int, key: float, node: int) -> None:
-        while place and keys[(place - 1) // _CHILDREN] > key:
-            above = (place - 1) // _CHILDREN
-            keys[place], nodes[place], place = keys[above], nodes[above], above
-        keys[place], nodes[place] = key, node
-
-    size = 0
-    for seed in seeds:
-        put(size, distance[seed], seed)
-        size += 1
+    """Each round follows the cheapest of the `queued` nodes. A heap is slower, as it misses the cache."""
+    waiting, now = np.empty(len(distance) + 1, np.uint32), np.empty(len(distance) + 1, np.uint32)
+    lowest, size = np.empty(_RANK), 0
+    for node in range(len(distance)):
+        waiting[size] = node
+        size += queued[node]
     while size:
-        key, node, hole = keys[0], nodes[0], 0
-        size -= 1
-        while _CHILDREN * hole + 1 < size:
-            least = _CHILDREN * hole + 1
-            for child in range(least + 1, min(least + _CHILDREN, size)):
-                least = child if keys[child] < keys[least] else least
-            keys[hole], nodes[hole], hole = keys[least], nodes[least], least
-        put(hole, keys[size], nodes[size])
-        if key == distance[node]:
-            for edge in range(first[node], first[node + 1]):
-                if key + cost[edge] < distance[head[edge]]:
-                    distance[head[edge]] = key + cost[edge]
-                    put(size, key + cost[edge], head[edge])
-                    size += 1
+        for rank in range(_RANK):
+            lowest[rank] = np.inf
+        for draw in range(_SAMPLE):
+            drawn = distance[waiting[draw * size // _SAMPLE]]
+            for rank in range(_RANK):
+                lowest[rank], drawn = min(lowest[rank], drawn), max(lowest[rank], drawn)
+        taken, left = 0, 0
+        for place in range(size):
+            now[taken] = waiting[left] = tail = waiting[place]
+            cheap = distance[tail] <= lowest[-1]
+            taken, left = taken + cheap, left + (not cheap)
+        size = left
+        for place in range(taken):
+            tail = now[place]
+            queued[tail], reached = False, distance[tail]
+            for edge in range(np.uint64(first[tail]), np.uint64(first[tail + 1])):
+                end, offer = head[edge], reached + cost[edge]
+                joins = (offer < distance[end]) & (not queued[end])
+                distance[end], waiting[size] = min(offer, distance[end]), end
+                queued[end] |= joins
+                size += joins

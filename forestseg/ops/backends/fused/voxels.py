@@ -17,7 +17,7 @@ def encode(
 
 
 def sum_steps(xyz: Tensor, step: float, steps: int, inverse: Tensor, count: int) -> Tensor:
-    """(3, count) int64 sum of the points' places in their voxels, which have `steps` (2ⁿ) of `step` a side."""
+    """(3, count) int64 sum of the points' places in their voxels, which are 2ⁿ `steps` of `step` wide."""
     total = inverse.new_zeros(count, 3)
     _sum_steps(array(xyz), np.float32(step), steps - 1, array(inverse), total.numpy())
     return total.T
