@@ -5,7 +5,7 @@ from pathlib import Path
 
 from forestseg.errors import UserError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 
 def software_versions() -> dict[str, str]:

@@ -32,6 +32,7 @@ augment:
   leaf_keep: [0.6, 1.0]
   holes: 0.15  # the largest share that is cut out, as by occlusion
   noise: 0.008
+  fade: 0.0  # chance of thinning more and more towards the top, as a scan from below does
 
 simulated:
   _target_: forestseg.training.simulated.Simulated

@@ -16,6 +16,7 @@ from forestseg.ops.segment import (
     segment_quantile,
 )
 from forestseg.ops.shapes.pca import local_pca, segment_pca
+from forestseg.ops.shapes.rings import search_circles, settle_rings
 from forestseg.ops.spatial.neighbours import knn
 from forestseg.ops.spatial.voxels import voxel_downsample, voxelize_cells
 from forestseg.scene import Table
@@ -29,7 +30,12 @@ _SIDESTEP = 0.3  # ... lie within this of each other's line ...
 _GAP = 3.5  # ... and may have a shadow or a crossing this long between them
 _REACH = 0.5  # what shows no direction joins the nearest log within this distance
 _MIN_LENGTH = 1.0
-_SECTION = 0.5
+_SECTION, _SECTION_POINTS = 0.5, 5
+_THINNEST, _WIDEST = 0.03, 0.8  # radii of a section's ring: in metres, and in widths of the section
+_NOISE = 0.015  # of a ring, with the smear of a crooked log
+_RING_POINTS, _RING_ARC, _RING_INSIDE = 12, 0.3, 0.15
+_SOUND_SECTIONS = 2
+_SURE_LENGTH = 4.0  # a shorter run with no rings may be a heap of twigs, and gets no diameter
 
 
 def find_logs(xyz: Tensor) -> tuple[Tensor, Table]:
@@ -91,15 +97,30 @@ def _extent(xyz: Tensor, log: Tensor, count: int) -> tuple[Tensor, Tensor, Tenso
 
 def _measure(xyz: Tensor, log: Tensor, count: int) -> Table:
     start, end, along = _extent(xyz, log, count)
-    axis = end - start
-    across = functional.normalize(torch.stack([-axis[:, 1], axis[:, 0]], 1), dim=1)
-    offset = ((xyz - start[log])[:, :2] * across[log]).sum(1)
+    axis = functional.normalize(end - start, dim=1)
+    across = functional.normalize(
+        torch.stack([-axis[:, 1], axis[:, 0], torch.zeros_like(axis[:, 0])], 1), dim=1
+    )
+    xy = torch.stack([((xyz - start[log]) * way[log]).sum(1) for way in (across, axis.cross(across, 1))], 1)
     sections = voxelize_cells((along / _SECTION).long()[:, None].expand(-1, 3), batch=log)
-    left, right = (segment_quantile(offset, sections.inverse, len(sections), share) for share in (0.05, 0.95))
-    width = right - left  # a scan from above sees both flanks
-    seen = segment_count(sections.inverse, len(sections)) >= 5
-    diameter, length = segment_quantile(width[seen], sections.batch[seen], count, 0.5), axis.norm(dim=1)
-    seen_length = _SECTION * segment_count(sections.batch, count)  # no wood is assumed in a gap
+    section, owner = sections.inverse, sections.batch
+    left, right = (segment_quantile(xy[:, 0], section, len(sections), share) for share in (0.05, 0.95))
+    width, seen = right - left, sections.counts >= _SECTION_POINTS  # a scan from above sees both flanks
+
+    # Twigs and litter widen a section, but are on no ring.
+    least, most = torch.full_like(width, _THINNEST), (_WIDEST * width).clamp(min=2 * _THINNEST)
+    circles = search_circles(xy, torch.ones_like(along), section, least, most, _NOISE, 32, 64)
+    rings = settle_rings(xy, section, circles, _NOISE, 2)
+    sound = (rings.support >= _RING_POINTS) & (rings.support > sections.counts / 2) & (rings.radius < most)
+    sound &= (rings.arc >= _RING_ARC) & (rings.inside < _RING_INSIDE) & (rings.scatter < 0.25 * rings.radius)
+    round_ = segment_count(owner[sound], count) >= _SOUND_SECTIONS
+    by_rings, by_width = (
+        segment_quantile(values[used], owner[used], count, 0.5)
+        for values, used in ((2 * rings.radius, sound), (width, seen))
+    )
+    length = (end - start).norm(dim=1)
+    seen_length = _SECTION * segment_count(owner, count)  # no wood is assumed in a gap
+    diameter = torch.where(round_, by_rings, by_width.masked_fill(seen_length <= _SURE_LENGTH, torch.nan))
     return {
         "log_id": torch.arange(1, count + 1, device=xyz.device),
         **dict(zip(("x0", "y0", "z0", "x1", "y1", "z1"), torch.cat([start, end], 1).unbind(1), strict=True)),

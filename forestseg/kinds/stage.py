@@ -2,11 +2,13 @@
 
 import torch
 
-from forestseg.errors import UserError
+from forestseg.errors import UserError, warn
 from forestseg.kinds.logs import find_logs
 from forestseg.scene import BUILDING, BUILT, GROUND, LOG, OTHER_VEGETATION, STEM, UNDERGROWTH
 from forestseg.stages import Found, State
 from forestseg.stages.state import rows_of
+
+_MUCH_UNMEASURED, _LEAST_UNMEASURED = 1 / 3, 10.0  # of the logs' length, and metres: more brings a warning
 
 
 def find_kinds(state: State) -> Found:
@@ -27,4 +29,11 @@ def measure_logs(state: State) -> Found:
     """Gives `log_id` and the table `logs`."""
     rows = rows_of((state.fields["kind"] == LOG) & (state.fields["tree_id"] == 0))
     log_id, table = find_logs(state.cloud.xyz.index_select(0, rows))
+    length = table["length_m"]
+    doubtful = float((length * table["diameter_cm"].isnan()).sum())
+    if doubtful > max(_MUCH_UNMEASURED * float(length.sum()), _LEAST_UNMEASURED):
+        warn(
+            f"{doubtful:.0f} of the {float(length.sum()):.0f} m of logs show no round section, and the deadwood "
+            "volume leaves them out. They are litter, or too sparsely scanned: check them in the report."
+        )
     return Found({"log_id": log_id.int()}, rows, tables={"logs": table})

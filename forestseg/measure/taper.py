@@ -17,6 +17,7 @@ _DRIFT = 0.1  # a stem may bend away from its lower axis by this much for each m
 _MAX_GAP = 3.0  # a stem is given up after this length with no sound section
 _MIN_TRUST = 0.15
 _NARROWING = 0.08  # of the radius, for each metre with no sound section
+_CONE_SECTIONS = 5
 _ALONG = 0.25  # a stem changes little along its length, so points merge over four times the distance
 
 
@@ -161,6 +162,10 @@ def stem_volumes(profile: Profile, length: Tensor) -> Tensor:
     lower = torch.where(below < 0, upper, upper.gather(0, below.clamp(min=0)))
     rise = profile.length[:, None] - profile.length[below].masked_fill(below < 0, 0)
     frusta = (rise * (lower**2 + lower * upper + upper**2)).nansum(0)
-    last = latest[-1:].clamp(min=0)
-    cone = (length - profile.length[last[0]]).clamp(min=0) * upper.gather(0, last)[0] ** 2
+    # A stem is lost where its rings go wrong, so the last one alone says little of the cone.
+    left = (length - profile.length[:, None]).clamp(min=1e-3)
+    highest = measured & (measured.flip(0).cumsum(0).flip(0) <= _CONE_SECTIONS)
+    slopes = (upper / left).masked_fill_(~highest, torch.nan).sort(0).values
+    slope = slopes.gather(0, highest.sum(0, keepdim=True) // 2)[0]
+    cone = left.gather(0, latest[-1:].clamp(min=0))[0] ** 3 * slope**2
     return (math.pi / 3 * (frusta + cone)).masked_fill(measured.sum(0) < 3, torch.nan)

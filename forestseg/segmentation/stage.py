@@ -10,7 +10,8 @@ from forestseg.ops.graphs.components import connected_components
 from forestseg.ops.segment import segment_max, segment_mean, segment_min
 from forestseg.ops.spatial.neighbours import knn
 from forestseg.ops.spatial.voxels import voxelize
-from forestseg.scene import CROWN, FLAG, TREE, UNDERGROWTH, Plot
+from forestseg.scene import CROWN, FLAG, GROUND, STEM, TREE, UNDERGROWTH, Plot
+from forestseg.segmentation.given import GivenTrees
 from forestseg.stages import Found, State
 from forestseg.stages.state import rows_of
 
@@ -25,6 +26,8 @@ _FEW_POINTS, _LOW_VEGETATION = 100, 1.5
 def find_trees(state: State) -> Found:
     """Gives `tree_id`, numbered without gaps in the order of the method's labels."""
     plot = state.plot
+    if isinstance(state.methods.segmentation, GivenTrees) and not plot.sparse:
+        return _take_given(state, state.methods.segmentation)
     label = (
         torch.full_like(state.plot_rows, -1)
         if plot.sparse
@@ -33,11 +36,26 @@ def find_trees(state: State) -> Found:
     if label.shape != (len(plot.cloud),):
         raise UserError(f"The segmentation gave {tuple(label.shape)} labels for {len(plot.cloud)} points.")
     member = rows_of((label >= 0) & ~plot.ground.mask)
-    batch, count = _renumbered(label.index_select(0, member).long())
-    rows = state.plot_rows.index_select(0, member)
+    return _as_trees(state, state.plot_rows.index_select(0, member), label.index_select(0, member).long())
+
+
+def _take_given(state: State, method: GivenTrees) -> Found:
+    """The user's labels outrank the guesses of earlier stages, but for the ground and what lies under it."""
+    ids, noise = method.ids(state.cloud), state.fields["_noise"]
+    wrong = noise & (state.fields["height_above_ground"] < 0)
+    if state.methods["exclude"] is not None:
+        wrong |= noise & state.methods["exclude"](state.cloud).bool()
+    rows = rows_of((ids > 0) & ~wrong & (state.fields["classification"] != GROUND))
+    found = _as_trees(state, rows, ids.index_select(0, rows))
+    return replace(found, fields={**found.fields, "_noise": torch.zeros_like(rows, dtype=torch.bool)})
+
+
+def _as_trees(state: State, rows: Tensor, label: Tensor) -> Found:
+    batch, count = _renumbered(label)
     fields = {"tree_id": batch.int() + 1, "classification": torch.full_like(batch, TREE, dtype=torch.uint8)}
     if "kind" in state.fields:
-        fields["kind"] = state.fields["kind"].index_select(0, rows).clamp_(max=CROWN)
+        kind = state.fields["kind"].index_select(0, rows)
+        fields["kind"] = kind.masked_fill_(kind != STEM, CROWN)
     return Found(
         fields,
         rows,

@@ -18,6 +18,8 @@ from forestseg.ops.spatial.voxels import voxelize
 _FEWEST_POINTS = 200
 # Edge of the cubes that are cut out, metres: enough to sever a limb.
 _HOLE = 0.7
+# A faded top keeps at least this share of its points.
+_FAINTEST = 0.01
 _COUNTS = ("copies", "bare_copies", "bare_share")
 
 
@@ -38,6 +40,7 @@ class Augment:
         leaf_keep: range of the share of leaf points that a copy with leaves keeps, on top of that.
         holes: the largest share of the tree that is cut out in cubes, as if other trees had hidden it.
         noise: the largest standard deviation of the noise on each coordinate, metres.
+        fade: chance that a copy is also thinned more and more towards its top, as a scan from below is.
     """
 
     copies: int = 0
@@ -51,6 +54,7 @@ class Augment:
     leaf_keep: Sequence[float] = (0.6, 1.0)
     holes: float = 0.15
     noise: float = 0.008
+    fade: float = 0.0
 
     def __post_init__(self) -> None:
         require_counts("augment", 0, copies=self.copies, bare_copies=self.bare_copies)
@@ -60,8 +64,9 @@ class Augment:
                 raise UserError(f"augment.{name} must be [low, high] in (0, {most}], but is {bounds}.")
         if self.noise < 0 or self.tilt_deg < 0:
             raise UserError("augment.noise and augment.tilt_deg must not be negative.")
-        if not 0 < self.bare_share < 1 or not 0 <= self.even <= 1 or not 0 <= self.holes < 1:
-            raise UserError("augment.bare_share, augment.even and augment.holes must be between 0 and 1.")
+        chances = 0 <= self.even <= 1 and 0 <= self.fade <= 1
+        if not (chances and 0 < self.bare_share < 1 and 0 <= self.holes < 1):
+            raise UserError("augment.bare_share, .even, .fade and .holes must be between 0 and 1.")
 
     def settings(self) -> dict[str, object]:
         """All that decides what a copy looks like."""
@@ -77,6 +82,7 @@ class Augment:
         even = random.random() < self.even
         keep = 1.0 if even else max(keep, _FEWEST_POINTS / len(cloud))
         chance = keep * torch.where(wood, 1.0, 0.0 if bare else leaf_keep)
+        chance *= self._fading(cloud.xyz[:, 2], seed)
         cubes = voxelize(cloud.xyz + torch.from_numpy(random.uniform(0, _HOLE, 3)).float(), _HOLE)
         chance *= torch.from_numpy(random.random(len(cubes)) >= random.uniform(0, self.holes))[cubes.inverse]
         kept = (torch.from_numpy(random.random(len(cloud))) < chance).nonzero()[:, 0]
@@ -94,6 +100,12 @@ class Augment:
         xyz = cloud.xyz @ matrix.T + torch.from_numpy(noise).float()
         scanners = None if cloud.scanners is None else cloud.scanners @ matrix.T
         return replace(cloud, xyz=xyz, scanners=scanners), wood[kept]
+
+    def _fading(self, z: Tensor, seed: int) -> Tensor:
+        """(N,) share of the points that is left at each height."""
+        faded, depth = np.random.default_rng([seed, 1]).random(2)
+        rise = (z - z.min()) / (z.max() - z.min()).clamp(min=1e-3)
+        return _FAINTEST ** (rise * depth * (faded < self.fade))
 
 
 def _rotation(angle: float, a: int, b: int) -> Tensor:

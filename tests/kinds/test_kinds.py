@@ -94,6 +94,30 @@ def test_crossing_logs_seen_from_above_are_told_apart_and_measured(seed, radius,
     assert float(table["volume_m3"].sum()) == pytest.approx(12 * math.pi * radius**2, rel=0.25)
 
 
+def test_twigs_beside_a_log_do_not_widen_it_and_a_heap_of_them_gets_no_volume():
+    random = np.random.default_rng(0)
+    log = tube(random, (0, 0, 0), (5, 0, 0), 0.1)
+    twigs = random.uniform((0, -0.3, 0), (5, 0.3, 0.1), (200, 3))
+    heap = random.uniform((0, 4.8, 0), (2.5, 5.2, 0.3), (150, 3))
+    _, table = find_logs(torch.tensor(np.r_[log, twigs, heap]).float())
+    order = table["y0"].argsort()
+    assert table["diameter_cm"][order].tolist() == pytest.approx([20, math.nan], abs=1.5, nan_ok=True)
+    assert table["volume_m3"][order].isnan().tolist() == [False, True]
+
+
+def test_what_the_user_gives_to_a_tree_stays_in_it(yard):
+    parts = yard | {"stray": np.array([[3.0, 7.0, 14.0]]), "marked": np.array([[3.0, 7.0, 18.0]])}
+    part = np.repeat(list(parts), [len(xyz) for xyz in parts.values()])
+    fields = {
+        "tree_id": np.isin(part, ["tree", "shed", "stray", "marked"]) * 5,
+        "classification": (part == "marked") * 7,
+    }
+    cloud = forestseg.PointCloud.from_coordinates(np.concatenate(list(parts.values())), fields)
+    result = forestseg.run(cloud, [*QUICK, "segmentation=given"])
+    assert np.mean(result.points["tree_id"][part == "shed"] == 1) > 0.95
+    assert result.trees["height_m"].tolist() == pytest.approx([14], abs=0.1)
+
+
 def test_real_streets_give_few_false_trees(shared_data):
     cloud = forestseg.read(shared_data / "streets" / "part2_ak.laz")
     tree = forestseg.run(cloud, [*QUICK, "dbh=none"]).points["tree_id"]

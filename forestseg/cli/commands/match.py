@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("result", type=options.path, metavar="RESULT", help="the folder of `forestseg run`")
     add("other", type=options.path, metavar="OTHER", help="a field table, or the folder of an earlier scan")
     options.add_output(parser, "the folder for pairs.csv, match.json and report.html", "DIR")
-    add("--same-frame", action="store_true", help="the maps lie on each other already: do not search")
+    add("--same-frame", action="store_true", help="the maps lie on each other already: only refine the fit")
     add("--mirror", action="store_true", help="x and y of OTHER are swapped, or its azimuths anticlockwise")
 
 

@@ -41,6 +41,7 @@ _LABELS = {
     "canopy_cover": "canopy cover",
     "lai": "LAI",
 }
+_OF_ONE_TREE = {"wood_volume_m3": "wood (m³)", "biomass_kg": "biomass (kg)", "leaf_area_m2": "leaf area (m²)"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -110,6 +111,8 @@ def show_result(result: "Result", folder: Path) -> None:
     shown = {labels[name]: value for name, value in figures.items() if value is not None}
     if left_out := len(result.trees) - figures["trees"]:
         shown = {"trees outside the plot or too thin": left_out, **shown}
+    if len(result.trees) == 1:  # It has no figure per hectare.
+        shown |= result.trees.iloc[0].reindex(list(_OF_ONE_TREE)).dropna().rename(_OF_ONE_TREE).to_dict()
     print_figures({"points": result.summary["points"], **shown})
     if len(plots := result.tables.get("plots", ())) > 1:
         say(f"These figures are of {len(plots)} plots together; {folder / 'plots.csv'} has those of each")

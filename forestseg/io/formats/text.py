@@ -22,7 +22,9 @@ _MAX_PREAMBLE_LINES = 10_000
 SKIP = "_"
 # Columns (as `name_key` gives them) that describe a tree or a part of one. A cloud may have them too, but
 # then many points share each value.
-_MEASURES = re.compile(r"dbh.*|diameter[cm]m|crown(area|diameter).*|leafaream2|lengthm|voxels")
+_MEASURES = re.compile(
+    r"(dbh|bhd|gbh|girth|胸高).*|(dap|dhp|diameter)[cm]m|crown(area|diameter).*|leafaream2|lengthm|voxels"
+)
 _POINTS_PER_VALUE = 100
 _UNIT_WORDS = {name_key(name): metres for name, metres in METRES_PER_UNIT.items()} | {"feet": 0.3048}
 

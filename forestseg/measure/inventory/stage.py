@@ -125,11 +125,17 @@ def _cells(raster: Raster, region: Region | None) -> tuple[Tensor, Tensor]:
 def _deadwood(logs: Table, region: Region | None) -> Tensor:
     """The volume of the logs, each by the share of its length that lies in the region."""
     if region is None:
-        return logs["volume_m3"].float().nansum()
+        return _known_sum(logs["volume_m3"].float())
     start, end = (torch.stack([logs[f"x{end}"], logs[f"y{end}"]], 1)[:, None].float() for end in "01")
     along = (torch.arange(_LOG_PIECES, device=start.device)[:, None] + 0.5) / _LOG_PIECES
     inside = region.contains(start.lerp(end, along).flatten(0, 1)).view(len(start), _LOG_PIECES)
-    return (logs["volume_m3"].float() * inside.float().mean(1)).nansum()
+    share = inside.float().mean(1)
+    return _known_sum((logs["volume_m3"].float() * share)[share > 0])
+
+
+def _known_sum(volumes: Tensor) -> Tensor:
+    """NaN if there are logs, but none was measured."""
+    return volumes.nansum().masked_fill(volumes.isnan().all() & (len(volumes) > 0), math.nan)
 
 
 def _classes(trees: Table, counted: Tensor, hectares: Tensor, number: Tensor, width: float) -> Table:

@@ -1,8 +1,9 @@
 // The sortable table of trees, a page at a time.
 
 const PAGE_ROWS = 200;
-const WEAK_QUALITY = 1 / 3; // an expected error of 2 cm
 const YES_OR_NO = ["at_edge", "in_plot", "counted"];
+
+const hasWeakDbh = (row) => (cell("flags", row) || "").includes("dbh_uncertain");
 
 function tableCell({ name, values, unit, digits }, row) {
   const value = values[row];
@@ -12,7 +13,7 @@ function tableCell({ name, values, unit, digits }, row) {
   }
   if (YES_OR_NO.includes(name)) return element("td", value ? "yes" : "no");
   if (name.endsWith("_id") && !(value > 0)) return element("td");
-  const weak = name === "dbh_quality" && value < WEAK_QUALITY;
+  const weak = name === "dbh_quality" && hasWeakDbh(row);
   return element("td", rounded(unit === "%" ? 100 * value : value, digits), weak ? "weak" : "");
 }
 

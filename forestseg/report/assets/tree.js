@@ -120,7 +120,7 @@ function describeTree(row, onPick) {
   const [dbh, quality] = [cell("dbh_cm", row), cell("dbh_quality", row)];
   const sisters = (stools.get(cell("stool_id", row)) ?? []).filter((other) => other !== row);
   const facts = [
-    dbh > 0 ? `DBH ${rounded(dbh, 1)} cm (${quality < WEAK_QUALITY ? "low " : ""}quality ${rounded(quality, 2)})` : "No DBH",
+    dbh > 0 ? `DBH ${rounded(dbh, 1)} cm (${hasWeakDbh(row) ? "low " : ""}quality ${rounded(quality, 2)})` : "No DBH",
     `height ${rounded(cell("height_m", row), 1)} m`,
     cell("lean_deg", row) >= 0 && `lean ${rounded(cell("lean_deg", row), 0)}°`,
     cell("wood_volume_m3", row) >= 0 && `wood ${+cell("wood_volume_m3", row).toPrecision(3)} m³`,

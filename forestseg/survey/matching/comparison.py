@@ -19,6 +19,7 @@ from forestseg.survey.matching.tree_list import NEAR, TreeList
 DIFFERENCES = {"dbh": ("dbh_cm", "dbh_difference_cm"), "height": ("height_m", "height_difference_m")}
 _RIM = 2.0  # scatters beyond a map's outermost stems, within which a tree would be on that map
 _ODD_RATIO = 1.6  # of the sizes in the field and in the scan: no measuring error is so large
+_LISTED = 5
 # What a column may hold instead: by how much that is off, and the name that would have said so.
 _MIX_UPS = {
     "dbh": {
@@ -102,6 +103,7 @@ def match_trees(result: TreeList, other: TreeList, same_frame: bool = False, mir
         figures["growth"] = growth_figures(pairs)
     else:
         _doubt_units(pairs, other)
+    _doubt_pairs(pairs)
     return Match(
         pairs,
         np.stack([here, there], 1),
@@ -172,6 +174,19 @@ def _errors(difference: pd.Series) -> dict[str, float]:
         "mae": float(difference.abs().mean()),
         "rmse": math.sqrt((difference**2).mean()),
     }
+
+
+def _doubt_pairs(pairs: pd.DataFrame) -> None:
+    for name, (size, _) in DIFFERENCES.items():
+        ratios = (pairs[f"other_{size}"] / pairs[size]).dropna()
+        usual = ratios.median() if len(ratios) else math.nan
+        odd = pairs["other_id"][ratios.index[~ratios.between(usual / _ODD_RATIO, usual * _ODD_RATIO)]]
+        if len(odd):
+            listed = ", ".join(odd[:_LISTED]) + (", ..." if len(odd) > _LISTED else "")
+            warn(
+                f"In {len(odd)} pair(s) the {name} differs by over {_ODD_RATIO} times (other_id {listed}), and "
+                "they count in the means: look for a slip of the pen, or for two different trees."
+            )
 
 
 def _doubt_units(pairs: pd.DataFrame, other: TreeList) -> None:

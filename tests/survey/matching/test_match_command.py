@@ -109,6 +109,18 @@ def test_swapped_axes_and_a_wrong_unit_are_named(command, result, tmp_path):
     assert outputs(tmp_path / "out")[1]["paired"] == 20
 
 
+def test_a_slip_of_the_pen_is_named_and_the_tally_is_no_cloud(command, result, tmp_path):
+    table = pd.DataFrame(
+        {"Nr": [f"t{n}" for n in range(20)], "x": TREES.x, "y": TREES.y, "H": TREES.height_m}
+    )
+    table["BHD (mm)"] = 10 * TREES.dbh_cm * np.where(TREES.index == 7, 10, 1)
+    table.round(2).to_csv(tmp_path / "field.csv", index=False)
+    found = command("match", result, tmp_path / "field.csv", "-o", tmp_path / "out")
+    assert "In 1 pair(s) the dbh differs" in found.err and "(other_id t7)" in found.err
+    assert "the height differs" not in found.err
+    assert "a table of trees" in command("info", tmp_path / "field.csv").errors[0]
+
+
 def test_trees_that_the_tally_could_not_have_had_do_not_count_against_the_scan(command, tmp_path):
     TREES.rename(columns={"tree_id": "tag"}).round(2).to_csv(tmp_path / "field.csv", index=False)
     more = pd.DataFrame({"tree_id": [21, 22, 23], "x": [40, 0, 2], "y": [0, 1, -1], "dbh_cm": [30, 4, 30]})
