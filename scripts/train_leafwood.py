@@ -20,9 +20,9 @@ from forestseg.training.report import Report
 from forestseg.training.run import train
 
 # Nine trees are few, so each is shown in more forms than the model config asks for.
-_MORE_TREES = "augment.copies=6 augment.bare_copies=3 simulated.trees=9 simulated.bare_trees=18"
+_MORE_TREES = "augment.copies=9 augment.bare_copies=3 simulated.trees=9 simulated.bare_trees=18"
 RECIPES = {
-    "default": f"model=default {_MORE_TREES} trainer.max_epochs=12",
+    "default": f"model=default {_MORE_TREES} trainer.max_epochs=50",
     "lda": "model=lda",
     "kmeans": "model=kmeans",
     "decision_tree": "model=decision_tree",
