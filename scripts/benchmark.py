@@ -12,6 +12,7 @@ import shutil
 import subprocess
 import sys
 import time
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -29,8 +30,9 @@ DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 PLOT, CLOUD = DATA / "plots" / "pine_flat.laz", DATA / "scans" / "tls_pine_no_ground.laz"
 PEER = "3DFin==0.6.0"
 WOOD_PEER, BARE_TREES = "pytlidar==1.1.2", sorted((DATA / "branches").glob("*.laz"))
-RUNS = ("leafwood=none", "", "leafwood=none backend=tensor")  # the words of each
+RUNS = ("leafwood=none", "", "backend=tensor")  # the words of each
 COUNTED_TREES, COUNTED_METRES = (4, 24), 20.0
+_ALL = "**all**"
 
 
 def whole_runs(args: argparse.Namespace) -> str:
@@ -104,7 +106,7 @@ def single_operations(args: argparse.Namespace) -> str:
                 start = time.perf_counter()
                 work()
                 if xyz.is_cuda:
-                    torch.cuda.synchronize()
+                    torch.cuda.synchronize(xyz.device)
                 times.append(time.perf_counter() - start)
         return min(times)
 
@@ -161,13 +163,15 @@ def operator_counts(args: argparse.Namespace) -> str:
     from forestseg.simulate import simulate_plot
 
     runner = Runner(compose("config", [f"device={args.device}", "backend=tensor"]))
-    stages: dict[str, list[Counts]] = {}
+    stages: dict[str, dict[int, Counts]] = defaultdict(lambda: defaultdict(Counts))
 
     @contextmanager
-    def step(name: str) -> Any:
+    def step(trees: int, name: str) -> Any:
         with count_operators() as counts:
             yield
-        stages.setdefault(name, []).append(counts)
+        for total in (stages[name][trees], stages[_ALL][trees]):
+            total.calls += counts.calls
+            total.syncs += counts.syncs
 
     sizes = []
     for trees in COUNTED_TREES:
@@ -176,12 +180,14 @@ def operator_counts(args: argparse.Namespace) -> str:
             runner.device
         )
         with runner.computing(), gpu_sized_chunks():
-            analyse(cloud, runner.stages, step=step)
+            analyse(cloud, runner.stages, step=partial(step, trees))
         sizes.append(f"{trees} trees ({len(cloud):,} points)")
     header = [f"{what}, {trees} trees" for what in ("calls", "syncs") for trees in COUNTED_TREES]
+    stages[_ALL] = stages.pop(_ALL)
     rows = [
-        [name, *(f"{c.calls:,}" for c in both), *(f"{c.syncs:,}" for c in both)]
+        [name, *(f"{c.calls:,}" for c in both.values()), *(f"{c.syncs:,}" for c in both.values())]
         for name, both in stages.items()
+        if any(c.calls for c in both.values())
     ]
     title = f"The default config on simulated plots of {' and '.join(sizes)}."
     return f"{title}\n\n{table(['stage', *header], rows)}"

@@ -14,7 +14,7 @@ import re
 import sys
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, get_origin
 
 from omegaconf import OmegaConf
 
@@ -58,6 +58,8 @@ def parameters(function: Any) -> list[str]:
 
 def describe(thing: Any) -> dict[str, list[str]]:
     """The parameters of a function under `()`; for a class also those of its members, by their names."""
+    if get_origin(thing):  # It is only the name of a type.
+        return {}
     if not inspect.isclass(thing):
         return {"()": parameters(thing)}
     ours = [base for base in thing.__mro__ if base.__module__.startswith("forestseg")]
@@ -68,7 +70,7 @@ def describe(thing: Any) -> dict[str, list[str]]:
     for name in sorted(names):
         if not name.startswith("_") or name in ("__call__", "__len__"):
             member = getattr(thing, name, None)
-            found[name] = parameters(member) if inspect.isroutine(member) else []
+            found[name] = parameters(member) if inspect.isroutine(member) and callable(member) else []
     if issubclass(thing, tuple):  # Callers unpack it, so it cannot grow.
         found["unpacks as"] = [", ".join(thing._fields)]
     return found

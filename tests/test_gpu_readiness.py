@@ -78,8 +78,9 @@ def on_standin(words, trees):
 
 def assert_same_trees(found, expected):
     for name, column in expected.tables["trees"].items():
+        least = 1 if name == "branches" else 0.02  # One point that changes its label can make a branch.
         torch.testing.assert_close(
-            found.tables["trees"][name].cpu().double(), column.double(), rtol=0.02, atol=0.02, equal_nan=True
+            found.tables["trees"][name].cpu().double(), column.double(), rtol=0.02, atol=least, equal_nan=True
         )
     for name in {"classification", "tree_id", "wood"} & set(expected.points):
         assert (found.points[name].cpu() == expected.points[name]).float().mean() > 0.999

@@ -33,7 +33,7 @@ def measure_logs(state: State) -> Found:
     doubtful = float((length * table["diameter_cm"].isnan()).sum())
     if doubtful > max(_MUCH_UNMEASURED * float(length.sum()), _LEAST_UNMEASURED):
         warn(
-            f"{doubtful:.0f} of the {float(length.sum()):.0f} m of logs show no round section, and the deadwood "
-            "volume leaves them out. They are litter, or too sparsely scanned: check them in the report."
+            f"{doubtful:.0f} of the {float(length.sum()):.0f} m of logs show no round section, and are left "
+            "out of the deadwood. They are litter, or too sparsely scanned: check them in the report."
         )
     return Found({"log_id": log_id.int()}, rows, tables={"logs": table})

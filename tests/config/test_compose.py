@@ -20,9 +20,8 @@ def test_every_preset_builds_all_its_stages(preset):
 
 def test_every_tuning_file_belongs_to_a_preset_and_an_option_that_takes_its_keys():
     for path in (resources.config_dir() / "tuning").glob("*/*.yaml"):
-        preset, _, option = path.stem.partition("_")
         group = path.parent.name
-        assert preset in options("preset") and option in options(group), path
+        (option,) = [o for p in options("preset") for o in options(group) if path.stem == f"{p}_{o}"]
         own = OmegaConf.load(resources.config_dir() / group / f"{option}.yaml")
         assert set(OmegaConf.load(path)) <= set(own), path
 

@@ -46,6 +46,7 @@ def opened(browser, result, folder):
         "request", lambda ask: ask.url.startswith((path.as_uri(), "data:", "blob:")) or troubles.append(ask)
     )
     page.goto(path.as_uri())
+    assert not troubles  # A script that fails never gets ready.
     page.wait_for_selector("body[data-ready]")
     yield page
     page.context.close()

@@ -1,4 +1,3 @@
-import json
 import shutil
 from importlib import import_module
 from pathlib import Path
@@ -37,7 +36,7 @@ def test_the_script_rebuilds_a_model(script, lewos, tmp_path):
 
 def test_the_page_shows_the_kept_scores_of_every_model(script):
     accuracy = script("leafwood_accuracy")
-    kept = json.loads(accuracy.PAGE.with_suffix(".json").read_bytes())
+    kept = accuracy.kept_figures("leafwood")
     page = accuracy.PAGE.read_text(encoding="utf-8")
     assert set(kept) == set(accuracy.PARTS)
     for rows in accuracy.tables(kept).values():

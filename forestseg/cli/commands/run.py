@@ -112,7 +112,8 @@ def show_result(result: "Result", folder: Path) -> None:
     if left_out := len(result.trees) - figures["trees"]:
         shown = {"trees outside the plot or too thin": left_out, **shown}
     if len(result.trees) == 1:  # It has no figure per hectare.
-        shown |= result.trees.iloc[0].reindex(list(_OF_ONE_TREE)).dropna().rename(_OF_ONE_TREE).to_dict()
+        tree = result.trees.iloc[0].dropna()
+        shown |= {label: tree[name] for name, label in _OF_ONE_TREE.items() if name in tree}
     print_figures({"points": result.summary["points"], **shown})
     if len(plots := result.tables.get("plots", ())) > 1:
         say(f"These figures are of {len(plots)} plots together; {folder / 'plots.csv'} has those of each")

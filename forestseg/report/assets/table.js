@@ -3,7 +3,7 @@
 const PAGE_ROWS = 200;
 const YES_OR_NO = ["at_edge", "in_plot", "counted"];
 
-const hasWeakDbh = (row) => (cell("flags", row) || "").includes("dbh_uncertain");
+const hasWeakDbh = (row) => flagsOf(row).some((flag) => flag.word === "dbh_uncertain");
 
 function tableCell({ name, values, unit, digits }, row) {
   const value = values[row];

@@ -184,8 +184,8 @@ def _doubt_pairs(pairs: pd.DataFrame) -> None:
         if len(odd):
             listed = ", ".join(odd[:_LISTED]) + (", ..." if len(odd) > _LISTED else "")
             warn(
-                f"In {len(odd)} pair(s) the {name} differs by over {_ODD_RATIO} times (other_id {listed}), and "
-                "they count in the means: look for a slip of the pen, or for two different trees."
+                f"In {len(odd)} pair(s) the {name} differs by over {_ODD_RATIO} times (other_id {listed}), "
+                "and they count in the means: look for a slip of the pen, or for two different trees."
             )
 
 

@@ -79,7 +79,7 @@ def test_a_sweep_ends_with_one_table_and_leaves_nothing_behind(plot, tmp_path, c
         ("PLOT score.tree_field=truth", "no field 'truth'"),
         ("PLOT score.ground_field=other", "1 for ground"),
         ("PLOT score.min_iou=0.2", "at least 0.5"),
-        ("PLOT data=lewos", "leaf/wood model"),
+        ("PLOT data=lewos", "scores a model on its own data"),
         ("PLOT --result PLOT preset=senda", "cannot change a saved result"),
         ("PLOT --result PLOT score.result_field=theirs", "no field 'theirs'"),
         ("PLOT --result BARE", "in their order"),

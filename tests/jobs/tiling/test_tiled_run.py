@@ -85,7 +85,8 @@ def test_tiles_give_what_one_run_gives(wide_plot, tmp_path, monkeypatch):
     np.testing.assert_allclose(ours["dbh_cm"], theirs["dbh_cm"], atol=0.2)
     for column in ("height_m", "crown_area_m2", "leaf_area_m2", "points", "at_edge"):
         np.testing.assert_allclose(ours[column], theirs[column], rtol=0.02)
-    assert tiled.summary["figures"] == pytest.approx(whole.summary["figures"], rel=0.01)
+    figures = (pd.Series(one.summary["figures"], dtype=float) for one in (tiled, whole))
+    pd.testing.assert_series_equal(*figures, rtol=0.01)
     for name, raster in whole.rasters.items():
         assert torch.allclose(tiled.rasters[name].values, raster.values, atol=0.03, equal_nan=True), name
     for name in ("voxels", "stem_positions", "leaf_profile"):

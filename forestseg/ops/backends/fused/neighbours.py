@@ -35,7 +35,7 @@ def nearest(
     columns, names = np.ascontiguousarray(points[:, :3].T), points.view(np.uint32)[:, 3].astype(np.int64)
     turn = names if query is xyz else np.arange(len(query))  # close queries in turn stay in the cache
     at = array(torch.nn.functional.pad(query, (0, 1)) if query.shape[1] == 2 else query)
-    bound = np.float32(min(limit * limit * 1.001 + 1e-24, np.finfo(np.float32).max)).view(np.int32)
+    bound = np.float32(min(limit * limit * 1.001 + 1e-24, torch.finfo(xyz.dtype).max)).view(np.int32)
     index = torch.empty(len(query), k, dtype=torch.int64, device="cpu")
     distance = xyz.new_empty(len(query), k)
     tree, results = (columns, names, boxes, links), (index.numpy(), distance.numpy())

@@ -1,0 +1,109 @@
+format_version: 1
+device: auto
+backend: auto
+output:
+  report: true
+  tree_files: false
+  mesh: false
+read:
+  unit: null
+  up: null
+  crs: null
+  encoding: null
+  delimiter: null
+  decimal: null
+  columns: null
+  scanner: null
+  intensity_range: null
+tiling:
+  memory_gb: null
+  points: null
+  buffer: null
+  scheduler: null
+exclude:
+  _target_: forestseg.noise.FlaggedPoints
+  classes:
+  - 7
+  - 18
+  withheld: true
+noise:
+  _target_: null
+ground:
+  _target_: forestseg.ground.normals.NormalsGround
+  neighbours: 50
+  max_tilt_deg: 30.0
+  voxel_size: 0.03
+  cell: 0.5
+  max_height: null
+height:
+  _target_: forestseg.ground.height.TerrainHeight
+kinds:
+  _target_: null
+segmentation:
+  _target_: forestseg.segmentation.trunk_paths.TrunkPaths
+  spacing: 0.05
+  voxel_size: 0.2
+  closing: 1
+  min_voxels: 50
+  min_points: 2000
+  trunk_height: 2.0
+  foot_height: 0.5
+  neighbours: 50
+  shape_neighbours: 100
+  min_linearity: 1.5
+  attach: null
+dbh:
+  _target_: forestseg.measure.sections.SectionDiameters
+  breast_height: 1.3
+  min_diameter: 0.03
+  max_diameter: 4.0
+  noise: 0.012
+  step: 0.5
+leafwood:
+  _target_: null
+cylinders:
+  _target_: forestseg.cylinders.model.LevelSetCylinders
+  twig_diameter: 0.004
+  min_measured_share: 0.5
+branches:
+  _target_: forestseg.measure.branches.skeleton.SkeletonBranches
+  voxel_size: null
+  min_length: 0.2
+  max_gap: 0.5
+  max_hollow: 4.0
+biomass:
+  _target_: forestseg.cylinders.biomass.Biomass
+  wood_density: null
+  carbon_fraction: 0.47
+volume:
+  _target_: forestseg.measure.volume.VoxelVolume
+  voxel_size: 0.2
+  closing_radius: 1
+stand:
+  _target_: forestseg.stand.rays.method.RayStand
+  voxel_size: 0.05
+  min_points: 1
+  block_size: 0.15
+  block_fill: 0.33
+  leaf_share: 0.25
+  min_height: 0.3
+  cell: 1.0
+  open_height: 20.0
+  profile_step: 0.5
+  stem_heights:
+  - 1.3
+  stem_voxels: 4
+  beam_voxel: 0.2
+  most_voxels: 6000000
+  reach: 40.0
+  trajectory_file: null
+  need_positions: false
+plot:
+  _target_: forestseg.measure.inventory.plot.FieldPlot
+  boundary: null
+  layer: null
+  centre: null
+  radius: null
+  min_dbh_cm: 0.0
+  class_width_cm: 5.0
+preset: senda_published
