@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from forestseg.io.weights import load_network, save_network
-from forestseg.kinds.built import settle_built
+from forestseg.kinds.objects import settle_objects
 from forestseg.kinds.pieces import FEATURES, MESSAGES, Level, Pieces, describe
 from forestseg.ops.chunks import map_chunks
 from forestseg.ops.segment import segment_mean
@@ -89,7 +89,7 @@ class LearnedKinds(nn.Module):
 
     def forward(self, plot: Plot) -> Tensor:
         pieces = describe(plot)
-        kind = settle_built(pieces.levels[0], self.network(pieces).softmax(1))
+        kind = settle_objects(pieces.levels[0], self.network(pieces).softmax(1))
         return kind.to(torch.uint8).index_select(0, pieces.member)
 
 

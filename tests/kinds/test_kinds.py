@@ -9,7 +9,10 @@ from hypothesis import strategies as st
 
 import forestseg
 from forestseg.kinds.logs import find_logs
-from forestseg.scene import BUILT, LOG, UNDERGROWTH
+from forestseg.kinds.objects import settle_objects
+from forestseg.kinds.pieces import Level
+from forestseg.ops import knn
+from forestseg.scene import BUILT, CROWN, LOG, UNDERGROWTH
 from forestseg.simulate import TreeSpec, simulate_plot
 from tests.plots import QUICK
 from tests.shapes import foliage, run_parts, sheet, tube
@@ -74,6 +77,14 @@ def test_a_conifer_keeps_its_skirt_and_a_shrub_stays_undergrowth():
     tree = cloud.fields["ref_tree"].numpy() > 0
     assert np.mean(points["tree_id"][low & tree] == 1) > 0.85
     assert np.mean(points["kind"][low & ~tree] == UNDERGROWTH) > 0.85
+
+
+@pytest.mark.parametrize(("lowest", "kind"), [(0.1, LOG), (0.7, CROWN)])
+def test_a_log_may_lean_but_not_hang_in_the_air(lowest, kind):
+    along = torch.arange(30) * 0.1
+    xyz = torch.stack([along, 0 * along, lowest + 0.6 * along], 1)
+    level = Level(xyz, xyz[:, 2], None, knn(xyz, 4).index, None, None)
+    assert settle_objects(level, torch.eye(6)[LOG].expand(30, 6)).tolist() == [kind] * 30
 
 
 def test_other_weights_are_refused_by_name(yard):
