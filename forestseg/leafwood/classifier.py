@@ -10,13 +10,13 @@ from forestseg.leafwood.features.feature_set import FeatureSet
 from forestseg.leafwood.graph import Graph, neighbour_mean
 from forestseg.leafwood.heads.base import Head
 from forestseg.leafwood.sample import GRAPH_NEIGHBOURS, Sample
-from forestseg.ops.chunks import chunk_rows
+from forestseg.ops.chunks import group_rows
 from forestseg.ops.segment import segment_count, segment_sum
 from forestseg.ops.sorting import sort_keys
 from forestseg.ops.threads import side_by_side
 
-# Whole trees are classified together until they have this many points or, on a GPU, fill a chunk of memory.
-_GROUP_POINTS, _POINT_BYTES = 100_000, 1500
+# Whole trees are classified together until they have this many points or, on a GPU, half fill its memory.
+_GROUP_POINTS, _POINT_BYTES = 100_000, 1800
 
 
 class Classifier(nn.Module):
@@ -65,7 +65,7 @@ class Classifier(nn.Module):
             raise UserError("Tree numbers must not be negative: leave out the points that belong to no tree.")
         size = segment_count(batch, most + 1)
         tree = (size > 0).cumsum(0)
-        group = (size.cumsum(0) - size) // max(_GROUP_POINTS, chunk_rows(_POINT_BYTES, size.device))
+        group = (size.cumsum(0) - size) // max(_GROUP_POINTS, group_rows(_POINT_BYTES, size.device))
         _, order = sort_keys(group.index_select(0, batch), len(batch).bit_length())
         groups = order.split(segment_sum(size, group, len(batch) // _GROUP_POINTS + 1).tolist())
 

@@ -13,6 +13,7 @@ _CPU_BYTES, _CPU_THREADS = 16 << 20, 8
 # A GPU is saturated long before this, and the rest of its memory holds the inputs and results.
 _GPU_BYTES = 2 << 30
 _GPU_SHARE = 4
+_PRETENDED_FREE_BYTES = 8 << 30
 # Reading a value back stalls a GPU's queue, so loops there look at their progress once in this many rounds.
 _GPU_ROUNDS = 8
 
@@ -53,6 +54,14 @@ def chunk_rows(row_bytes: int, device: torch.device) -> int:
     if device.type == "cuda":
         budget = min(budget, free_gpu_bytes(device) // _GPU_SHARE)
     return max(1, budget // max(1, row_bytes))
+
+
+def group_rows(row_bytes: int, device: torch.device) -> int:
+    """As `chunk_rows`, for work that takes as many rounds however much there is: a GPU gives it half."""
+    if not paced_for_gpu(device):
+        return chunk_rows(row_bytes, device)
+    free = free_gpu_bytes(device) if device.type == "cuda" else _PRETENDED_FREE_BYTES
+    return max(1, free // 2 // row_bytes)
 
 
 def map_chunks(work: Callable[[slice], T], count: int, row_bytes: int, device: torch.device) -> list[T]:

@@ -50,6 +50,7 @@ def test_chunks_on_cuda_follow_its_free_memory(monkeypatch):
     monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 1000)
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (6000, 10_000))
     assert chunks.chunk_rows(100, CUDA) == 20  # a quarter of the 8000 bytes that are free or cached
+    assert chunks.group_rows(100, CUDA) == 40
 
 
 @pytest.mark.parametrize("backend", ["auto", "tensor"])
