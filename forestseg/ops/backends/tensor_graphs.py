@@ -92,15 +92,14 @@ def _in_lanes(distance: Tensor, degree: Tensor, first: Tensor, head: Tensor, cos
 
 def _from_a_list(distance: Tensor, degree: Tensor, first: Tensor, head: Tensor, cost: Tensor) -> Tensor:
     """For a CPU: a round touches only the nodes that wait."""
-    queued = distance.isfinite()
-    waiting = queued.nonzero()[:, 0]
+    waiting = distance.isfinite().nonzero()[:, 0]
+    place = torch.empty_like(degree)  # of each node in the list, where it may stand only once
     while len(waiting):
         reached = distance.index_select(0, waiting)
         sample = reached[:: 1 + len(waiting) // _LEAST_NODES]
         rank = math.ceil(len(sample) * min(max(_SHARE, _LEAST_NODES / len(waiting)), 1))
         now = reached <= sample.kthvalue(rank).values
         nodes, reached = waiting.masked_select(now), reached.masked_select(now)
-        queued.index_fill_(0, nodes, False)
         run, edge = expand_runs(first.index_select(0, nodes), degree.index_select(0, nodes))
         other, offer = (
             head.index_select(0, edge),
@@ -109,9 +108,9 @@ def _from_a_list(distance: Tensor, degree: Tensor, first: Tensor, head: Tensor, 
         better = (offer < distance.index_select(0, other)).nonzero()[:, 0]
         other = other.index_select(0, better).long()
         _lower(distance, other, offer.index_select(0, better))
-        other = other.masked_select(~queued.index_select(0, other)).unique()
-        queued.index_fill_(0, other, True)
         waiting = torch.cat([waiting.masked_select(~now), other])
+        order = torch.arange(len(waiting), device=waiting.device)
+        waiting = waiting.masked_select(place.scatter_(0, waiting, order).index_select(0, waiting) == order)
     return distance
 
 

@@ -10,6 +10,7 @@ from forestseg.ops.backends.box_tree import LEAF, BoxTree, Level, build_tree, bu
 from forestseg.ops.chunks import map_chunks, paced_for_gpu
 
 _UPPER_WIDTH = 12  # boxes kept above the leaves: a small region touches about 8 cells of a larger size
+_SAME_SIZE = {2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
 def nearest(
@@ -32,9 +33,7 @@ def nearest(
     def finish(rows: Tensor, at: Tensor, leaves: Tensor, bound: Tensor) -> Tensor:
         """Take the nearest points in the leaves, and return the rows that are in doubt."""
         points = tree.levels[-1]
-        squared, column = _squared_gaps(points, leaves, at, at).topk(
-            min(k, leaves.shape[1] * LEAF), largest=False
-        )
+        squared, column = _least(_squared_gaps(points, leaves, at, at), min(k, leaves.shape[1] * LEAF))
         found = _rows(points.members, leaves).gather(1, column)
         if found.shape[1] < k:
             squared = torch.nn.functional.pad(squared, (0, k - found.shape[1]), value=math.inf)
@@ -137,8 +136,17 @@ def _nearest_members(
     members = _rows(level.members, nodes)
     if members.shape[1] <= width:
         return members, bound
-    squared, column = _squared_gaps(level, nodes, low, high).topk(width + 1, largest=False)
+    squared, column = _least(_squared_gaps(level, nodes, low, high), width + 1)
     return members.gather(1, column[:, :-1]), bound.minimum(squared[:, -1])
+
+
+def _least(squared: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    """(Q, k) the least values of each row, in order, and their columns. None may be negative or NaN."""
+    if paced_for_gpu(squared.device):
+        return squared.topk(k, largest=False)
+    # The bits of such floats rank as integers do, which a CPU compares a third faster.
+    bits, column = squared.view(_SAME_SIZE[squared.element_size()]).topk(k, largest=False)
+    return bits.view(squared.dtype), column
 
 
 def _squared_gaps(level: Level, nodes: Tensor, low: Tensor, high: Tensor) -> Tensor:
