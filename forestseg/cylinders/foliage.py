@@ -16,7 +16,7 @@ from forestseg.scene import Trees
 
 _SURE = 0.9  # a point with a lower probability of wood counts only if it lies on its cylinder ...
 _NEAR = 0.5  # ... to within this many voxels
-_LEAST = 0.06  # points with a lower probability are not looked at
+_LEAST = 0.03  # points with a lower probability are not looked at
 _FULL = 0.2  # and those with a higher one count in full
 _BEHIND = 3  # a twig's direction is taken over 2³ cylinders
 _BINS, _BIN = 8, 2.0  # a twig is followed this many bins at a time, each this many voxels long

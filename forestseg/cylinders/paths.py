@@ -23,7 +23,7 @@ _BARK_RATIO = 1.6
 _GAP_POWER = 2.5  # a longer step costs this power of its length
 _COARSE_CELLS = (5, 20)  # voxels; pieces left apart look for each other at these scales
 _LEAF_COST = 8.0  # a step through sure foliage costs this much more than one along sure wood
-_BREAK_EVEN = 0.42  # a path is worth following while its mean probability of wood is above this
+_BREAK_EVEN = 0.5  # a path is worth following while its mean probability of wood is above this
 _GAP_LOSS = 0.3  # in the same coin, for each metre with no points
 
 
