@@ -142,8 +142,6 @@ def _nearest_members(
 
 def _least(squared: Tensor, k: int) -> tuple[Tensor, Tensor]:
     """(Q, k) the least values of each row, in order, and their columns. None may be negative or NaN."""
-    if paced_for_gpu(squared.device):
-        return squared.topk(k, largest=False)
     # The bits of such floats rank as integers do, which a CPU compares a third faster.
     bits, column = squared.view(_SAME_SIZE[squared.element_size()]).topk(k, largest=False)
     return bits.view(squared.dtype), column
